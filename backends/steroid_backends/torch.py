@@ -1,0 +1,104 @@
+"""Kernels for PyTorch tensors. The CUDA branches have never run on a device."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from steroid import PortableBackend
+from steroid_backends._gpu import BLOCK_BYTES, EIGH_BATCH, eigh_in_chunks, is_on_cuda
+from steroid_backends._torch_module import DecoupledPolynomial
+
+
+class TorchBackend(PortableBackend):
+    """`torch.linalg` on the CPU or CUDA. Tensors on other devices, such as MPS, visit the CPU.
+
+    Parameters
+    ----------
+    eigh_batch : int
+        The most matrices in one call of `eigh`.
+    """
+
+    def __init__(self, eigh_batch: int = EIGH_BATCH) -> None:
+        self.eigh_batch = eigh_batch
+
+    def eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return eigh_in_chunks(torch.linalg.eigh, torch.cat, matrices, self.eigh_batch)
+
+    def lstsq(self, matrices: Tensor, targets: Tensor, rcond: float) -> Any:
+        # The default CPU driver is wrong on rank-deficient input, and CUDA's assumes full rank.
+        if matrices.device.type != "cpu":
+            return super().lstsq(matrices, targets, rcond)
+        return torch.linalg.lstsq(matrices, targets, rcond=rcond, driver="gelsd").solution
+
+    def factorize(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
+        lower, failed = torch.linalg.cholesky_ex(matrices)
+        if failed.any():  # a failed factor can look perfectly finite
+            factors, pivots, _ = torch.linalg.lu_factor_ex(matrices)
+            return lambda targets: torch.linalg.lu_solve(factors, pivots, targets)
+
+        def solve(targets: Tensor) -> Any:
+            halfway = torch.linalg.solve_triangular(lower, targets, upper=False)
+            return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
+
+        return solve
+
+    def kron_rows(self, left: Tensor, right: Tensor, left_rows: Tensor, right_rows: Tensor) -> Tensor:
+        product = left.contiguous().index_select(-2, left_rows)
+        return product.mul_(right.contiguous().index_select(-2, right_rows))
+
+    def adopt(self, array: Any, to_host: Callable[[Any], NDArray[Any]]) -> Tensor:
+        if isinstance(array, Tensor):
+            return array if array.device.type in ("cpu", "cuda") else array.cpu()
+        if is_on_cuda(array):
+            return torch.utils.dlpack.from_dlpack(array)
+        return torch.from_numpy(np.array(to_host(array), order="C"))
+
+    def to_host(self, array: Tensor) -> NDArray[Any]:
+        return array.numpy(force=True)
+
+    def from_host(self, array: NDArray[Any], xp: Any, dtype: Any, device: Any) -> Tensor:
+        # Tables are cached, and one made in inference mode could never serve a backward pass.
+        with torch.inference_mode(False):
+            return torch.from_numpy(np.array(array, order="C")).to(dtype).to(device)
+
+    def scope(self, device: torch.device) -> AbstractContextManager[object]:
+        if torch.amp.autocast_mode.is_autocast_available(device.type):
+            return torch.autocast(device.type, enabled=False)
+        return nullcontext()
+
+    def free_memory(self, device: torch.device) -> int:
+        if device.type != "cuda":
+            return super().free_memory(device)
+        pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + pooled
+
+    def block_bytes(self, device: torch.device) -> int:
+        return BLOCK_BYTES if device.type == "cuda" else super().block_bytes(device)
+
+    def tracks_gradient(self, array: Tensor) -> bool:
+        return array.requires_grad and torch.is_grad_enabled()
+
+    def detach(self, array: Tensor) -> Tensor:
+        return array.detach()
+
+    def attach(self, result: Tensor, source: Tensor, pullback: Callable[[Tensor], Tensor]) -> Any:
+        return _Pullback.apply(source, result, pullback)  # type: ignore[no-untyped-call]
+
+    module = DecoupledPolynomial  # what `Decoupling.to_torch` builds
+
+
+class _Pullback(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, result: Tensor, pullback: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.pullback = pullback
+        return result.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.pullback(gradient), None, None

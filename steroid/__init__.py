@@ -1,0 +1,32 @@
+"""Symmetric tensor decomposition and polynomial decoupling, with no rank and no initial guess."""
+
+from steroid._base.errors import BackendError, ConvergenceWarning, InputError, SteroidError, TooLargeError
+from steroid._base.version import __version__
+from steroid._decompose.api import decompose, decompose_joint
+from steroid._decompose.paper import embed, pure_powers
+from steroid._decompose.result import Decomposition
+from steroid._kernels.portable import PortableBackend
+from steroid._kernels.protocol import Backend
+from steroid._kernels.registry import available_backends, register_backend
+from steroid._polynomials.map import PolynomialMap
+from steroid._tensors.symmetric import SymmetricTensor
+
+__all__ = [
+    "Backend",
+    "BackendError",
+    "ConvergenceWarning",
+    "Decomposition",
+    "InputError",
+    "PolynomialMap",
+    "PortableBackend",
+    "SteroidError",
+    "SymmetricTensor",
+    "TooLargeError",
+    "__version__",
+    "available_backends",
+    "decompose",
+    "decompose_joint",
+    "embed",
+    "pure_powers",
+    "register_backend",
+]

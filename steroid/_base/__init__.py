@@ -1,0 +1,1 @@
+"""What every layer uses: errors, input checks, the table cache, memory limits and progress."""

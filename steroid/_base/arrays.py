@@ -1,0 +1,81 @@
+"""Arrays of any library: their namespace, and the checks that user data passes on the way in."""
+
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+from steroid._base.errors import InputError
+
+Array: TypeAlias = Any  # any array that follows the Array API
+Namespace: TypeAlias = Any
+HostArray: TypeAlias = NDArray[Any]
+
+
+def namespace(array: Array) -> Namespace:
+    # NumPy 2 conforms by itself, and small problems feel the cost of the wrappers.
+    return np if isinstance(array, np.ndarray | np.generic) else array_api_compat.array_namespace(array)
+
+
+def library(array: Array) -> str:
+    """The name of the array's library, such as "numpy" or "torch"."""
+    name: str = namespace(array).__name__
+    return name.removeprefix("array_api_compat.").partition(".")[0]
+
+
+def is_lazy(array: Array) -> bool:
+    return library(array) == "dask"
+
+
+def as_real(data: object, name: str) -> Array:
+    """`data` as a real numeric array in its own library, not copied. Lists become NumPy arrays."""
+    if isinstance(data, np.ma.MaskedArray):
+        raise InputError(f"{name} is a masked array; fill the masked entries first, with .filled(value)")
+    array: Array = data
+    if isinstance(data, np.ndarray | np.generic) or not array_api_compat.is_array_api_obj(data):
+        try:
+            array = np.asarray(data)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must be an array of real numbers, not {type(data).__name__} "
+                             f"with dtype {array.dtype}")
+    if "sparse" in str(getattr(array, "layout", "")):
+        raise InputError(f"{name} has a sparse layout; use SymmetricTensor.from_entries for sparse input")
+    if namespace(array).isdtype(array.dtype, "complex floating"):
+        raise InputError(f"{name} is complex ({array.dtype}); only real input is supported")
+    return array
+
+
+def float_dtype(array: Array) -> Any:
+    """The dtype that `array` is computed in: float32 for single and half precision, else float64."""
+    xp = namespace(array)
+    narrow = xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits <= 32
+    return xp.float32 if narrow else xp.float64
+
+
+def as_float(data: object, name: str) -> Array:
+    array = as_real(data, name)
+    return namespace(array).astype(array, float_dtype(array), copy=False)
+
+
+def require_finite(array: Array, name: str) -> None:
+    xp = namespace(array)
+    if not bool(xp.all(xp.isfinite(array))):
+        raise InputError(f"{name} contains NaN or infinite values")
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with a zero denominator taken as one: zero over zero is zero."""
+    return numerator / namespace(denominator).where(denominator == 0, 1.0, denominator)
+
+
+def norm(array: Array, axis: int = -1, *, keepdims: bool = False) -> Array:
+    """The 2-norm along an axis, for entries whose squares neither overflow nor vanish."""
+    xp = namespace(array)
+    return xp.sqrt(xp.sum(array * array, axis=axis, keepdims=keepdims))
+
+
+def unit_columns(vectors: Array) -> Array:
+    return divide(vectors, norm(vectors, -2, keepdims=True))

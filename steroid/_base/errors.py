@@ -1,0 +1,21 @@
+"""The exceptions and the warning that steroid raises."""
+
+
+class SteroidError(Exception):
+    """Base class of every error that steroid raises on purpose."""
+
+
+class InputError(SteroidError, ValueError):
+    """An argument or a file is not valid. The message names the cause."""
+
+
+class TooLargeError(SteroidError, MemoryError):
+    """The work would pass the memory limit. The message gives the estimate."""
+
+
+class BackendError(SteroidError):
+    """A backend or an optional library is unknown, not installed, or has no device."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The residual is above `tol`. The message names the option to change."""

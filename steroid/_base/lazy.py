@@ -1,0 +1,40 @@
+"""Dask arrays: eager functions, mapped over the chunks of the batch axes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arrays import Array, float_dtype
+from steroid._base.errors import InputError
+from steroid._base.extras import import_extra
+
+
+def map_batches(
+    function: Callable[[Array], Sequence[Array]],
+    array: Array,
+    core_axes: int,
+    outputs: Sequence[tuple[tuple[int, ...], type]],
+) -> list[Array]:
+    """Lazy results of `function`, which sees whole trailing `core_axes`.
+
+    Each output is given as its shape per batch member and its kind; `float` follows the input.
+    """
+    if np.isnan(array.shape).any():
+        raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() first")
+    sizes = {f"out{size}": size for shape, _ in outputs for size in shape}
+    results = ",".join("(" + ",".join(f"out{size}" for size in shape) + ")" for shape, _ in outputs)
+    dtypes = [float_dtype(array) if kind is float else kind for _, kind in outputs]
+
+    def on_block(block: Array) -> Any:
+        parts = tuple(function(block))
+        return parts if len(parts) > 1 else parts[0]
+
+    lazy = import_extra("dask.array", "dask").apply_gufunc(
+        on_block,
+        "(" + ",".join(f"in{axis}" for axis in range(core_axes)) + f")->{results}",
+        array.rechunk(dict.fromkeys(range(array.ndim - core_axes, array.ndim), -1)),
+        output_sizes=sizes,
+        output_dtypes=dtypes if len(dtypes) > 1 else dtypes[0],
+    )
+    return list(lazy) if len(outputs) > 1 else [lazy]

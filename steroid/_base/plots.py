@@ -1,0 +1,68 @@
+"""Drawing with matplotlib. These functions know only host arrays, so any result can call them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arrays import HostArray
+from steroid._base.errors import InputError
+from steroid._base.extras import import_extra
+
+_PANELS_PER_ROW = 4
+_MOST_PANELS = 24
+
+
+def plot_decomposition(weights: HostArray, history: Sequence[float], ax: Any) -> Any:
+    if ax is None:
+        ax = _new_axes(1, 2, width=4.2)[0]
+    panels = np.ravel(ax)
+    if len(panels) not in (1, 2):
+        raise InputError(f"ax must be one Axes or a pair, not {len(panels)}")
+    numbers = np.arange(1, len(weights) + 1)
+    for label, marker, chosen in (("positive", "o", weights > 0), ("negative", "x", weights < 0)):
+        if chosen.any():
+            panels[0].semilogy(numbers[chosen], abs(weights[chosen]), marker, markersize=4, label=label)
+    _label(panels[0], "Weights", "term", "|weight|", len(weights))
+    if len(weights):
+        panels[0].legend()
+    if len(panels) == 2:
+        visible = np.maximum(history, 1e-17)  # an exact zero has no place on a logarithmic axis
+        panels[1].semilogy(np.arange(1, len(history) + 1), visible, "o-")
+        _label(panels[1], "Residual by pass", "pass", "relative residual", len(history))
+    return ax
+
+
+def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
+    """Draw column j of `values` against column j of `arguments`: one panel each, or all on one Axes."""
+    count = arguments.shape[1]
+    if ax is None:
+        wanted = count if 0 < count <= _MOST_PANELS else 1
+        grid = _new_axes(-(-wanted // _PANELS_PER_ROW), min(wanted, _PANELS_PER_ROW), width=3.4).ravel()
+        for unused in grid[wanted:]:
+            unused.remove()
+        ax = grid[:wanted]
+    panels = np.ravel(ax)
+    if len(panels) not in (1, count):
+        raise InputError(f"ax must be one Axes, or one for each of the {count} branches, not {len(panels)}")
+    for j in range(count):
+        panel = panels[j % len(panels)]
+        panel.plot(arguments[:, j], values[:, j], label=f"g{j + 1}")
+        if len(panels) == count:
+            panel.set(title=f"Branch {j + 1}", xlabel=f"z{j + 1}", ylabel=f"g{j + 1}(z{j + 1})")
+    if len(panels) < count:
+        panels[0].set(title="Branches", xlabel="z", ylabel="g(z)")
+        if count <= _MOST_PANELS:
+            panels[0].legend()
+    return ax
+
+
+def _new_axes(rows: int, columns: int, width: float) -> Any:
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(rows, columns, figsize=(width * columns, 3 * rows), layout="constrained", squeeze=False)[1]
+
+
+def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:
+    margin = max(0.5, 0.02 * count)
+    panel.set(title=title, xlabel=xlabel, ylabel=ylabel, xlim=(1 - margin, max(count, 1) + margin))
+    panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

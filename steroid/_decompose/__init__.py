@@ -1,0 +1,1 @@
+"""`decompose` and its relatives: input, plan, passes and result."""

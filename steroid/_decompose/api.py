@@ -1,0 +1,195 @@
+"""`decompose` and `decompose_joint`."""
+
+from functools import partial
+from typing import Any
+
+from steroid._base.arguments import one_of, positive_number, whole_number
+from steroid._base.arrays import as_real, is_lazy, namespace
+from steroid._base.errors import InputError
+from steroid._base.progress import Progress, warn_missed
+from steroid._decompose.assemble import assemble, assemble_lazily
+from steroid._decompose.exact import ExactTerms
+from steroid._decompose.gradients import with_weight_gradients
+from steroid._decompose.job import Job, describe
+from steroid._decompose.plan import FITS, SOLVERS, Options, most_terms
+from steroid._decompose.result import Decomposition
+from steroid._kernels.protocol import Backend
+from steroid._tensors.symmetric import SymmetricTensor
+
+
+def decompose(
+    tensor: Any,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    fit: str = "min_norm",
+    solver: str = "auto",
+    exhaustive: bool = False,
+    max_passes: int | None = None,
+    max_memory: float | None = None,
+    symmetrize: bool = False,
+    backend: str | Backend | None = None,
+    progress: bool = False,
+) -> Decomposition:
+    """Write a real symmetric tensor as a sum of symmetric rank-1 terms, with no rank and no guess.
+
+    The sum is exact but long: at most 2.5 N + 2 terms for N unique entries. `low_rank` finds short ones.
+
+    Parameters
+    ----------
+    tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
+        The result has its library, precision and device. A Dask array gives a lazy result.
+    order : int, optional
+        The number of trailing axes that form a tensor; the others are a batch. By default, all.
+    tol : float, optional
+        The largest relative residual: by default 1e-12 in float64 and 1e-5 in float32.
+    fit : {"min_norm", "basic", "nonnegative", "sparse"}
+        The weights of least 2-norm; at most N of them; none negative; or of least L1 norm within `tol`.
+        The last three use SciPy on the host, one batch member at a time.
+    solver : {"auto", "full", "symmetric", "gram", "iterative"}
+        "full", "symmetric" and "gram" are the paper's three least-squares forms, and "iterative" is
+        matrix-free. "auto" takes Cholesky of X X^T below N = 2,000 if it fits in memory, else
+        "iterative"; and an SVD where the candidates may not span the tensor.
+    exhaustive : bool
+        Expand every nonzero eigenvector and fit after each pass, as the paper does. The bounds on the
+        number and the size of the weights then do not hold.
+    max_passes : int, optional
+        Stop after this many passes, with the best fit so far.
+    max_memory : int, optional
+        Bytes of working memory, beside the input and the result. By default 60% of what is free.
+    symmetrize : bool
+        Decompose the symmetric part of a dense tensor, where asymmetry would otherwise be an error.
+    backend : str or Backend, optional
+        Where to compute. By default, in the tensor's own library.
+    progress : bool
+        Show a bar for passes and iterations.
+
+    Returns
+    -------
+    Decomposition
+        With `weights` (..., R), `vectors` (..., n, R) and the measured `residual`.
+
+    Raises
+    ------
+    InputError
+        If the tensor is not real, finite, cubical and symmetric, or an option is not valid.
+    TooLargeError
+        If the work cannot fit in `max_memory`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the residual is above `tol`.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> result = steroid.decompose(steroid.SymmetricTensor([24, 18, 12, 6], dim=2, order=3))
+    >>> result.weights.round(2)
+    array([46.79, -3.99, -1.39, -0.69])
+    >>> result.converged
+    True
+    """
+    one_of(fit, "fit", FITS)
+    one_of(solver, "solver", SOLVERS)
+    if max_passes is not None:
+        whole_number(max_passes, "max_passes")
+    options = partial(Options, fit=fit, solver=solver, exhaustive=exhaustive, max_passes=max_passes)
+    common: dict[str, Any] = {
+        "order": order,
+        "tol": None if tol is None else positive_number(tol, "tol"),
+        "symmetrize": symmetrize,
+        "backend": backend,
+        "max_memory": max_memory,
+    }
+    numbers, dim, modes = describe(tensor, order)
+    if is_lazy(numbers):
+        eager = partial(decompose, **options.keywords, **common)
+        return assemble_lazily(eager, tensor, order, most_terms(dim, modes, options(tol=1.0)))
+    job = Job(tensor if isinstance(tensor, SymmetricTensor) else numbers, **common)
+    result, worst = exact_decomposition(job, options(tol=job.tol), progress)
+    if worst > job.tol:
+        warn_missed(worst, job.tol, _advice(job, options(tol=job.tol), result))
+    return result
+
+
+def decompose_joint(
+    tensors: Any,
+    *,
+    tol: float | None = None,
+    fit: str = "basic",
+    max_memory: float | None = None,
+    symmetrize: bool = False,
+    backend: str | Backend | None = None,
+    progress: bool = False,
+) -> Decomposition:
+    """Decompose a stack of symmetric tensors over shared vectors, with one row of weights each.
+
+    The pure powers of all the tensors are pooled, and one factorisation fits them all.
+
+    Parameters
+    ----------
+    tensors : array_like of shape (K, n, ..., n), SymmetricTensor with values (K, N), or a list of tensors
+        That is, one tensor that is symmetric in all modes but the first.
+    fit : {"basic", "min_norm"}
+        "basic" keeps at most N vectors, chosen by SciPy on the host.
+    tol, max_memory, symmetrize, backend, progress
+        As for `decompose`. Each tensor is fitted to `tol` of its own norm.
+
+    Returns
+    -------
+    Decomposition
+        With `weights` (K, R), `vectors` (n, R), and one `residual` for the whole stack.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> result = steroid.decompose_joint([[[2, 0], [0, 1]], [[3, 0], [0, -1]]])
+    >>> result.weights.round(6)
+    array([[ 2.,  1.],
+           [ 3., -1.]])
+    """
+    one_of(fit, "fit", ("basic", "min_norm"))
+    stack = _stacked(tensors)
+    order = None if isinstance(stack, SymmetricTensor) else max(1, stack.ndim - 1)
+    job = Job(stack, order=order, tol=tol, symmetrize=symmetrize, backend=backend, max_memory=max_memory)
+    if len(job.batch) != 1 or job.batch == (0,):
+        raise InputError(f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}")
+    options = Options(job.tol, fit)
+    result, worst = exact_decomposition(job, options, progress, joint=True)
+    if worst > job.tol:
+        warn_missed(worst, job.tol, _advice(job, options, result))
+    return result
+
+
+def exact_decomposition(
+    job: Job, options: Options, show_progress: bool, *, joint: bool = False
+) -> tuple[Decomposition, float]:
+    with Progress(show_progress) as progress:
+        method = ExactTerms(options, job.budget, progress)
+        terms, residuals = job.solve(method, job.batch[-1] if joint else 1, positive=options.fit == "nonnegative")
+    return assemble(job, with_weight_gradients(job, terms), residuals, progress.history, joint=joint)
+
+
+def _stacked(tensors: Any) -> Any:
+    if isinstance(tensors, SymmetricTensor):
+        return tensors
+    if not isinstance(tensors, list | tuple) or not tensors:
+        return as_real(tensors, "the stack")
+    packed = all(isinstance(tensor, SymmetricTensor) for tensor in tensors)
+    rows = [tensor.values if packed else as_real(tensor, "the stack") for tensor in tensors]
+    kinds = {(describe(tensor, None)[1:], row.shape, namespace(row)) for tensor, row in zip(tensors, rows, strict=True)}
+    if len(kinds) > 1:
+        raise InputError("the tensors of a stack must have one dimension, one order and one array library")
+    stack = namespace(rows[0]).stack(rows)
+    return SymmetricTensor(stack, tensors[0].dim, tensors[0].order) if packed else stack
+
+
+def _advice(job: Job, options: Options, result: Decomposition) -> str:
+    if result.passes == options.max_passes:
+        return "raise max_passes"
+    if options.fit == "nonnegative" and job.order % 2 == 0:
+        return "the tensor may have no non-negative decomposition: change fit, or raise tol"
+    if options.solver in ("gram", "iterative"):
+        return "use solver='symmetric', or raise tol"
+    return "raise tol" + (", or use float64" if job.ws.itemsize == 4 else "")

@@ -1,0 +1,77 @@
+"""The route from targets (B, K, N) of unit norm to exact terms: shortcuts, passes and the chosen fit."""
+
+from functools import partial
+
+from steroid._base.arrays import Array, norm
+from steroid._base.memory import Budget
+from steroid._base.progress import Progress
+from steroid._decompose.passes import Passes
+from steroid._decompose.plan import Options, Plan
+from steroid._solvers.nonnegative import MAX_PASSES, fit_nonnegative
+from steroid._solvers.selective import fit_basic, fit_sparse
+from steroid._solvers.subspace import within_subspace
+from steroid._solvers.terms import Terms, by_case, chunks, join, one_by_one
+from steroid._solvers.tree import grow_tree
+from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.space import Space
+
+
+class ExactTerms:
+    def __init__(self, options: Options, budget: Budget, progress: Progress) -> None:
+        self.options, self.budget, self.progress = options, budget, progress
+
+    def __call__(self, space: Space, targets: Array) -> Terms:
+        if space.order <= 2 and targets.shape[1] == 1:  # the head is all of a vector or a matrix
+            vectors, weights, _ = grow_tree(space, targets[:, 0, :])
+            self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, self._head(space, weights[:, None, :], vectors))
+        # The sparse fit spends the tolerance itself.
+        tol = min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
+        return within_subspace(space, targets, tol / 4, self.filling)
+
+    def filling(self, space: Space, targets: Array, axes: Array) -> Terms:
+        """For tensors that fill their space. One that is diagonal on its principal axes needs no tree."""
+        if self.options.exhaustive and space.dim > 1:
+            return self._by_passes(space, targets)
+        ws, xp = space.ws, space.ws.xp
+        powers = PowerMatrix(space, axes[:, None, ...], keep=True)
+        weights = powers.transpose(targets)
+        diagonal = xp.max(norm(targets - powers.apply(weights)), axis=-1) <= max(self.options.tol / 2, 4 * ws.eps)
+
+        def finish(diagonal: int, targets: Array, weights: Array, axes: Array) -> Terms:
+            if not diagonal:
+                return self._by_passes(space, targets)
+            self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, Terms(weights, axes))
+
+        if self._needs_signs(space):
+            diagonal = diagonal & xp.all(weights[:, 0, :] >= 0, axis=-1)
+        return by_case(ws, diagonal, finish, targets, weights, axes)
+
+    def _needs_signs(self, space: Space) -> bool:
+        """Whether weights must be found non-negative. For odd orders, turning a vector is enough."""
+        return self.options.fit == "nonnegative" and space.order % 2 == 0
+
+    def _head(self, space: Space, weights: Array, vectors: Array) -> Terms:
+        return Terms(space.ws.xp.clip(weights, min=0.0) if self._needs_signs(space) else weights, vectors)
+
+    def _by_passes(self, space: Space, targets: Array) -> Terms:
+        ws, options, (members, stack, _) = space.ws, self.options, targets.shape
+        plan = Plan(space, stack, options, self.budget)
+        if self._needs_signs(space):
+            passes = options.max_passes or MAX_PASSES
+            fit = partial(fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress)
+            return one_by_one(ws, fit, targets)
+        step = self.budget.how_many(plan.member_bytes, min(members, 16 * ws.block_bytes // plan.member_bytes))
+        run = Passes(plan, self.progress).run
+        terms = join(ws, [run(targets[rows, ...]) for rows in chunks(members, step)])
+        if options.fit == "basic":
+            return one_by_one(ws, partial(fit_basic, space), targets, terms.vectors)
+        return self._choose(space, targets, terms)
+
+    def _choose(self, space: Space, targets: Array, terms: Terms) -> Terms:
+        if self.options.fit != "sparse":
+            return terms
+        self.budget.require(480 * space.size * terms.vectors.shape[-1], "fit='sparse'")
+        fit = partial(fit_sparse, space, tol=self.options.tol)
+        return one_by_one(space.ws, fit, targets, terms.vectors, terms.weights)

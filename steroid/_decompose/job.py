@@ -1,0 +1,173 @@
+"""What every decomposition does around its method: take the input in, and hand canonical terms back."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arguments import positive_number
+from steroid._base.arrays import Array, HostArray, as_real, divide, is_lazy, norm, require_finite, unit_columns
+from steroid._base.errors import InputError
+from steroid._kernels.protocol import Backend
+from steroid._kernels.workspace import Workspace
+from steroid._solvers.subspace import subspace_bytes
+from steroid._solvers.terms import Terms, chunks, join
+from steroid._solvers.tree import tree_bytes
+from steroid._tensors import dense, tables
+from steroid._tensors.power_matrix import PowerMatrix, product_bytes
+from steroid._tensors.space import Space
+from steroid._tensors.symmetric import SymmetricTensor
+
+Method = Callable[[Space, Array], Terms]  # terms for targets (B, K, N), each of unit norm or zero
+
+
+class Job:
+    """A caller's tensor, checked and packed, with the workspace and the memory for working on it.
+
+    `home` is the caller's own workspace, and `space` lies in the chosen backend's. Both `values` and
+    `space` cover only the variables that sparse input touches.
+    """
+
+    def __init__(
+        self,
+        tensor: Any,
+        *,
+        order: int | None = None,
+        tol: float | None = None,
+        symmetrize: bool = False,
+        backend: str | Backend | None = None,
+        max_memory: float | None = None,
+    ) -> None:
+        numbers, self.dim, self.order = describe(tensor, order)
+        if is_lazy(numbers):
+            raise InputError("this function does not take Dask arrays; call .compute() first")
+        self.home = Workspace.of(numbers)
+        self.tol = self.home.default_tol if tol is None else positive_number(tol, "tol")
+        self._touched: HostArray | None = None
+        self._skew: Array | None = None
+        with self.home.scope():
+            self.ws = self.home.using(backend)
+            self.budget = self.ws.budget(max_memory)
+            if isinstance(tensor, SymmetricTensor):
+                self.values, self._touched = tensor._compact(self.budget)
+            else:
+                space = Space(self.home, self.dim, self.order)
+                self.values, self._skew = dense.pack(space, numbers, symmetrize, self.budget)
+        self.space = Space(self.ws, self.dim if self._touched is None else len(self._touched), self.order)
+        self.batch = tuple(self.values.shape[:-1])
+        self._work = f"a tensor with n={self.space.dim}, d={self.order}"
+        self.budget.hold(tables.table_bytes(self.space.dim, self.order), self._work)
+
+    def entries(self, stack: int = 1) -> Array:
+        """The unique entries (B, K, N) in the chosen backend, with no gradient record."""
+        flat = self.home.xp.reshape(self.values, (math.prod(self.batch) // stack, stack, self.space.size))
+        return self.ws.receive(self.home.backend.detach(flat), self.home)
+
+    def single(self, function: str) -> tuple[Array, Array]:
+        """The coordinates (N,) at unit norm and their scale, for a function that takes no batches."""
+        if self.batch:
+            raise InputError(f"{function} takes one tensor, not a batch of shape {self.batch}")
+        targets, peaks, lengths = normalized(self.space, self.entries())
+        return targets[0, 0, :], (peaks * lengths)[0, 0, 0]
+
+    def solve(self, method: Method, stack: int = 1, *, positive: bool = False) -> tuple[Terms, Array]:
+        """Canonical terms and their true residuals (B,), in the caller's workspace."""
+        ws, space, budget = self.ws, self.space, self.budget
+        members = math.prod(self.batch) // stack
+        # The result is the caller's and stands outside max_memory, but it must fit the machine.
+        ws.budget().require(2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64), "the result")
+        shared, each = (0, tree_bytes(space)) if self.order <= 2 and stack == 1 else subspace_bytes(space)
+        each = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
+        budget.hold(shared, self._work)
+        step = budget.how_many(4 * each, min(members, 8 * ws.block_bytes // each))
+        budget.hold(step * each, self._work)
+        parts, residuals = [], []
+        with ws.scope():
+            entries = self.entries(stack)
+            for rows in chunks(members, step):
+                targets, peaks, lengths = normalized(space, entries[rows, ...])
+                weights, vectors = method(space, targets)
+                negligible = min(self.tol, ws.default_tol) / 4 / math.sqrt(max(1, vectors.shape[-1]))
+                used = ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
+                weights = ws.xp.where(used, weights * lengths * peaks, 0.0)
+                parts.append(canonical(space, Terms(weights, vectors), positive))
+                residuals.append(_true_residuals(space, entries[rows, ...], parts[-1]))
+            if not parts:
+                parts, residuals = [Terms(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0))], [ws.zeros(0)]
+            weights, vectors = join(ws, parts)
+            if members > 1:  # even the vectors that only pad a member have unit norm
+                vectors = ws.xp.where(ws.xp.any(weights != 0, axis=1, keepdims=True), vectors, ws.eye(space.dim)[:, :1])
+            residual = self.to_home(ws.xp.concat(residuals))
+            return Terms(self.to_home(weights), self.to_home(vectors)), self._with_skew(residual, stack)
+
+    def _with_skew(self, residuals: Array, stack: int) -> Array:
+        """No symmetric sum can fit the input's own asymmetry, so it is part of the residual."""
+        if self._skew is None:
+            return residuals
+        xp = self.home.xp
+        return xp.hypot(residuals, xp.max(xp.reshape(self._skew, (-1, stack)), axis=-1))
+
+    def to_home(self, array: Array) -> Array:
+        return self.home.receive(array, self.ws)
+
+    def widen(self, vectors: Array) -> Array:
+        """Vectors (..., n, R) at home, with zeros for the variables that sparse input does not touch."""
+        if self._touched is None:
+            return vectors
+        home, used = self.home, len(self._touched)
+        size = math.prod(vectors.shape) // used * self.dim * home.itemsize
+        home.budget().require(size + 8 * self.dim, "the result")
+        sources = np.full(self.dim, used)
+        sources[self._touched] = np.arange(used)
+        return home.gather(home.pad(vectors.mT, used + 1), home.from_host(sources)).mT
+
+
+def describe(tensor: Any, order: int | None) -> tuple[Array, int, int]:
+    """The array that holds a tensor's numbers, the dimension and the order."""
+    if not isinstance(tensor, SymmetricTensor):
+        array = as_real(tensor, "the tensor")
+        return (array, *dense.cube_shape(array, order))
+    if order is not None and order != tensor.order:
+        raise InputError(f"order={order!r} was given for a SymmetricTensor of order {tensor.order}")
+    return tensor._numbers, tensor.dim, tensor.order
+
+
+def normalized(space: Space, entries: Array) -> tuple[Array, Array, Array]:
+    """Coordinates at unit norm, and the two factors taken out. Their product may overflow."""
+    xp = space.ws.xp
+    peaks = xp.max(xp.abs(entries), axis=-1, keepdims=True)
+    require_finite(peaks, "the tensor")
+    coordinates = divide(entries, peaks) * space.scales
+    lengths = norm(coordinates, keepdims=True)
+    return divide(coordinates, lengths), peaks, lengths
+
+
+def leading_signs(ws: Workspace, vectors: Array) -> Array:
+    """The sign (..., 1, R) of each column's largest entry."""
+    xp = ws.xp
+    return xp.sign(xp.take_along_axis(vectors, xp.argmax(xp.abs(vectors), axis=-2, keepdims=True), axis=-2))
+
+
+def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
+    """Sorted by falling size, without zero terms, and with unit vectors whose largest entry is positive."""
+    ws, xp = space.ws, space.ws.xp
+    sizes = xp.max(xp.abs(terms.weights), axis=1)
+    falling = xp.argsort(-sizes, axis=-1, stable=True)[:, : int(xp.max(ws.count(sizes != 0)))]
+    weights, vectors = ws.columns(terms.weights, falling), unit_columns(ws.columns(terms.vectors, falling))
+    if space.order % 2 == 0:
+        return Terms(weights, vectors * leading_signs(ws, vectors))
+    signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
+    return Terms(weights * signs, vectors * signs)
+
+
+def _true_residuals(space: Space, entries: Array, terms: Terms) -> Array:
+    """Measured on the terms as returned, in float64 wherever the device has it."""
+    wide = space.within(space.ws.widest())
+    ws, xp = wide.ws, wide.ws.xp
+    entries = ws.cast(entries)
+    peaks = xp.max(xp.abs(entries), axis=(1, 2), keepdims=True)
+    targets = divide(entries, peaks) * wide.scales
+    sums = PowerMatrix(wide, ws.cast(terms.vectors)[:, None, ...]).apply(divide(ws.cast(terms.weights), peaks))
+    residuals = divide(norm(norm(targets - sums)), norm(norm(targets)))
+    return space.ws.cast(xp.where(xp.isnan(residuals), xp.inf, residuals))

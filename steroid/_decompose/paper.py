@@ -1,0 +1,116 @@
+"""The paper's two building blocks, for study and for use on their own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from steroid._base.arrays import Array
+from steroid._decompose.job import Job, leading_signs
+from steroid._kernels.protocol import Backend
+from steroid._solvers.pool import occupied
+from steroid._solvers.tree import generic_leaves, grow_tree, tree_bytes
+from steroid._tensors import tables
+from steroid._tensors.power_matrix import PowerMatrix, product_bytes
+from steroid._tensors.symmetric import SymmetricTensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PurePowers:
+    """One pass of the eigen tree: ``tensor = sum_i head_weights[i] * vectors[:, i]^d + tail``.
+
+    Attributes
+    ----------
+    vectors : array, shape (n, R)
+        Every leaf, in the tree's order, with parallel ones not merged.
+    head_weights : array, shape (R,)
+    tail : array or SymmetricTensor
+        Dense for dense input, packed for packed input.
+    eigendecompositions, embeddings : int
+        How many of each the pass made.
+    """
+
+    vectors: Array
+    head_weights: Array
+    tail: Any
+    eigendecompositions: int
+    embeddings: int
+
+    def __repr__(self) -> str:
+        return (
+            f"PurePowers(vectors={self.vectors.shape[1]}, eigendecompositions={self.eigendecompositions}, "
+            f"embeddings={self.embeddings})"
+        )
+
+
+def pure_powers(
+    tensor: Any, *, max_memory: float | None = None, symmetrize: bool = False, backend: str | Backend | None = None
+) -> PurePowers:
+    """Make one whole pass of the paper's eigen tree.
+
+    Parameters
+    ----------
+    tensor : array_like of shape (n, ..., n), or SymmetricTensor
+    max_memory, symmetrize, backend
+        As for `decompose`.
+
+    Returns
+    -------
+    PurePowers
+        With `vectors` (n, R), `head_weights` (R,), the `tail`, and the counts of the work done.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.pure_powers(steroid.SymmetricTensor([24, 18, 12, 6], dim=2, order=3))
+    PurePowers(vectors=4, eigendecompositions=3, embeddings=1)
+    """
+    packed = isinstance(tensor, SymmetricTensor)
+    if packed:  # the tail has every entry, and the embedding depends on which axis is first
+        tensor = SymmetricTensor(tensor.values, tensor.dim, tensor.order)
+    job = Job(tensor, symmetrize=symmetrize, backend=backend, max_memory=max_memory)
+    space, ws, xp = job.space, job.ws, job.ws.xp
+    size = tree_bytes(space) + product_bytes(space, generic_leaves(job.dim, job.order))
+    job.budget.require(size, f"a whole tree with n={job.dim}, d={job.order}")
+    with ws.scope():
+        target, scale = job.single("pure_powers")
+        vectors, weights, levels = grow_tree(space, target[None, :])
+        [alive] = xp.nonzero(occupied(ws, vectors[0, ...]))
+        vectors, weights = ws.gather(vectors[0, ...], alive), ws.gather(weights[0, :], alive) * scale
+        signs = leading_signs(ws, vectors)
+        vectors, weights = vectors * signs, weights * signs[0, :] ** job.order
+        rest = job.entries()[0, 0, :] - PowerMatrix(space, vectors).entries(weights)
+        tail = SymmetricTensor(job.to_home(rest), job.dim, job.order)
+        return PurePowers(
+            job.to_home(vectors),
+            job.to_home(weights),
+            tail if packed else tail.to_dense(),
+            eigendecompositions=sum(nodes for _, nodes in levels),
+            embeddings=sum(nodes for order, nodes in levels if order % 2),
+        )
+
+
+def embed(tensor: Any) -> Any:
+    """Embed a symmetric tensor A in one of the next order, B, with ``B[..., 0] = A`` and zeros elsewhere.
+
+    Parameters
+    ----------
+    tensor : array_like of shape (n,) * d, or SymmetricTensor
+
+    Returns
+    -------
+    array of shape (n,) * (d + 1), or SymmetricTensor
+        Dense for dense input, packed for packed input.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.embed([1, 2])
+    array([[1., 2.],
+           [2., 0.]])
+    """
+    if not isinstance(tensor, SymmetricTensor):
+        return embed(SymmetricTensor.from_dense(tensor)).to_dense()
+    # In lexicographic order, the entries that hold index 0 come first.
+    ws, size = tensor._workspace(), tables.count(tensor.dim, tensor.order + 1)
+    ws.budget().require(2 * size * ws.itemsize, "the embedded tensor")
+    with ws.scope():
+        return SymmetricTensor(ws.pad(tensor.values, size), tensor.dim, tensor.order + 1)

@@ -1,0 +1,178 @@
+"""The result of a decomposition."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from steroid._base.arrays import Array, is_lazy
+from steroid._base.errors import InputError
+from steroid._base.plots import plot_decomposition
+from steroid._kernels.workspace import Workspace
+from steroid._polynomials.map import accept_points
+from steroid._solvers.terms import chunks
+from steroid._tensors import tables
+from steroid._tensors.power_matrix import PowerMatrix, product_bytes
+from steroid._tensors.space import Space
+from steroid._tensors.symmetric import SymmetricTensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition:
+    """The terms of ``A = sum_i weights[i] * vectors[:, i]^order``. It unpacks as ``weights, vectors``.
+
+    Attributes
+    ----------
+    weights : array, shape (..., R)
+        By falling magnitude. In a batch, shorter decompositions are padded with zeros.
+    vectors : array, shape (..., n, R)
+        Unit columns, each with its largest entry positive.
+    order : int
+    residual : float, or array of shape (...)
+        The Frobenius norm of the error over that of the tensor, measured on these terms.
+    converged : bool, or array of shape (...)
+        Whether the residual is within `tol`.
+    passes : int
+        The passes made; in a batch, by the member that needed most.
+    history : tuple of float
+        The residual after each pass; in a batch, the largest. A pass with no fit gives its tail's norm.
+    rank_lower_bound : int, array of shape (...), or None
+        From `low_rank`: no sum of fewer terms comes within `tol`.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> weights, vectors = steroid.decompose([[2.0, 0.0], [0.0, -3.0]])
+    >>> weights
+    array([-3.,  2.])
+    """
+
+    weights: Array
+    vectors: Array
+    order: int
+    residual: Any
+    converged: Any
+    passes: Any
+    history: tuple[float, ...] = ()
+    rank_lower_bound: Any = None
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.weights, self.vectors))
+
+    def __call__(self, points: Any) -> Array:
+        """Evaluate the form A x^d.
+
+        Parameters
+        ----------
+        points : array_like, shape (m, n) or (n,)
+
+        Returns
+        -------
+        array, shape (..., m) or (...)
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decompose([[2.0, 0.0], [0.0, -3.0]])([[1, 1], [2, 0]])
+        array([-1.,  8.])
+        """
+        ws, dim = Workspace.of(self.weights), self.vectors.shape[-2]
+        with ws.scope():
+            points = accept_points(ws, points, dim)
+            rows = points[None, :] if points.ndim == 1 else points
+            step = max(64, 4 * ws.block_bytes // (ws.itemsize * max(1, math.prod(self.weights.shape))))
+            pieces = [
+                (rows[..., some, :] @ self.vectors) ** self.order @ self.weights[..., None]
+                for some in chunks(rows.shape[-2], step) or [slice(None)]
+            ]
+            values = ws.xp.concat(pieces, axis=-2)[..., 0]
+            return values[..., 0] if points.ndim == 1 else values
+
+    def to_packed(self) -> SymmetricTensor:
+        """Sum the terms into a `SymmetricTensor`.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).to_packed().values
+        array([ 2.,  0., -3.])
+        """
+        ws, (dim, terms) = Workspace.of(self.weights), self.vectors.shape[-2:]
+        space = Space(ws, dim, self.order)
+        members = 1 if is_lazy(self.weights) else math.prod(self.weights.shape[:-1])
+        size = members * product_bytes(space, terms) // 2 + tables.table_bytes(dim, self.order)
+        ws.budget().require(size, f"a packed tensor with n={dim}, d={self.order}")
+        with ws.scope():
+            return SymmetricTensor(PowerMatrix(space, self.vectors).entries(self.weights), dim, self.order)
+
+    def to_dense(self) -> Array:
+        """Sum the terms into an array of shape (..., n, ..., n).
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decompose([3.0, 4.0]).to_dense().round(6)
+        array([3., 4.])
+        """
+        return self.to_packed().to_dense()
+
+    def to_cp(self) -> tuple[Array, list[Array]]:
+        """The weights (R,) and one factor matrix (n, R) per mode.
+
+        TensorLy takes the pair as it is. For pyttb, use ``pyttb.ktensor(factors, weights)``.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> weights, factors = steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).to_cp()
+        >>> [factor.shape for factor in factors]
+        [(2, 2), (2, 2)]
+        """
+        self._require_single("to_cp")
+        return self.weights, [self.vectors] * self.order
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the weights and the residual by pass, with matplotlib.
+
+        Parameters
+        ----------
+        ax : pair of matplotlib Axes, optional
+            By default a new figure's. A single Axes gets the weights alone.
+
+        Returns
+        -------
+        The axes drawn on.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> weights_axes, residual_axes = steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).plot()
+        """
+        self._require_single("plot")
+        weights = Workspace.of(self.weights).backend.to_host(self.weights)
+        return plot_decomposition(weights, self.history, ax)
+
+    def _require_single(self, method: str) -> None:
+        if self.weights.ndim > 1:
+            raise InputError(f"{method} takes one decomposition, not a batch of shape {self._batch}")
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.weights.shape[:-1])
+
+    def __repr__(self) -> str:
+        dim, terms = self.vectors.shape[-2:]
+        facts = [f"terms={terms}", f"dim={dim}", f"order={self.order}"]
+        if self._batch:
+            facts.insert(0, f"batch={self._batch}")
+        if isinstance(self.residual, float):
+            facts += [f"residual={self.residual:.1e}", f"converged={self.converged}"]
+        elif is_lazy(self.residual):
+            facts.append("lazy")
+        elif total := math.prod(self.residual.shape):
+            ws = Workspace.of(self.residual)
+            met = int(ws.xp.sum(ws.count(self.converged)))
+            facts += [f"residual<={float(ws.xp.max(self.residual)):.1e}", f"converged={met}/{total}"]
+        if isinstance(self.rank_lower_bound, int):
+            facts.append(f"rank_lower_bound={self.rank_lower_bound}")
+        return f"Decomposition({', '.join(facts)})"

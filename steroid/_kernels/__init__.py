@@ -1,0 +1,1 @@
+"""The kernel protocol, its portable implementation, and the choice of a backend."""

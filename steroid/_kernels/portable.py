@@ -1,0 +1,84 @@
+"""Every kernel in the bare Array API standard."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray, divide, namespace
+from steroid._base.memory import free_host_memory
+
+
+class PortableBackend:
+    """The backend for any library that follows the Array API, and the base class of the others.
+
+    It computes in the input's own library. See `Backend` for what each method must do.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> class Verbose(steroid.PortableBackend):
+    ...     def eigh(self, matrices):
+    ...         print("eigh")
+    ...         return super().eigh(matrices)
+    >>> steroid.pure_powers([[2.0, 1.0], [1.0, 2.0]], backend=Verbose()).eigendecompositions
+    eigh
+    1
+    """
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        values, vectors = namespace(matrices).linalg.eigh(matrices)
+        return values, vectors
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        left, values, right = namespace(matrices).linalg.svd(matrices, full_matrices=False)
+        return left, values, right
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        basis, triangle = namespace(matrices).linalg.qr(matrices)
+        return basis, triangle
+
+    def lstsq(self, matrices: Array, targets: Array, rcond: float) -> Array:
+        left, values, right = self.svd(matrices)
+        kept = values > rcond * values[..., :1]
+        inverse = divide(namespace(values).astype(kept, values.dtype), values)
+        return right.mT @ (inverse[..., None] * (left.mT @ targets))
+
+    def factorize(self, matrices: Array) -> Callable[[Array], Array]:
+        # The standard has no triangular solve, so a Cholesky factor would be of no use.
+        return lambda targets: namespace(matrices).linalg.solve(matrices, targets)
+
+    def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
+        xp, axis = namespace(left), left.ndim - 2
+        return xp.take(left, left_rows, axis=axis) * xp.take(right, right_rows, axis=axis)
+
+    def adopt(self, array: Array, to_host: Callable[[Array], HostArray]) -> Array:
+        return array
+
+    def to_host(self, array: Array) -> HostArray:
+        try:
+            return np.asarray(array)
+        except (TypeError, ValueError, RuntimeError):  # it lives on another device
+            return np.from_dlpack(array, device="cpu")
+
+    def from_host(self, array: HostArray, xp: Any, dtype: Any, device: Any) -> Array:
+        return xp.asarray(array, dtype=dtype, device=device)
+
+    def scope(self, device: Any) -> AbstractContextManager[object]:
+        return np.errstate(all="ignore")  # rejected trial steps may overflow; results are checked
+
+    def free_memory(self, device: Any) -> int:
+        return free_host_memory()
+
+    def block_bytes(self, device: Any) -> int:
+        return 4 * 2**20
+
+    def tracks_gradient(self, array: Array) -> bool:
+        return False
+
+    def detach(self, array: Array) -> Array:
+        return array
+
+    def attach(self, result: Array, source: Array, pullback: Callable[[Array], Array]) -> Array:
+        return result

@@ -1,0 +1,136 @@
+"""Where a computation happens: a backend, a namespace, a dtype and a device."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray, Namespace, as_real, float_dtype, library, namespace
+from steroid._base.cache import remember
+from steroid._base.errors import InputError
+from steroid._base.memory import Budget
+from steroid._kernels.protocol import Backend
+from steroid._kernels.registry import native_backend, resolve
+
+
+class Workspace:
+    """Creates arrays that match the user's, so that none strays to another device or dtype."""
+
+    def __init__(self, backend: Backend, xp: Namespace, dtype: Any, device: Any) -> None:
+        self.backend, self.xp, self.dtype, self.device = backend, xp, dtype, device
+        self.itemsize = 4 if dtype == xp.float32 else 8
+        self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
+        self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
+        self._key = (xp, self.itemsize, str(device))
+
+    @classmethod
+    def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
+        device = array_api_compat.device(array)
+        return cls(backend or native_backend(array), namespace(array), float_dtype(array), device)
+
+    def using(self, choice: str | Backend | None) -> "Workspace":
+        """The workspace in which the chosen backend computes on this one's arrays."""
+        backend = self.backend if choice is None else resolve(choice)
+        probe = self.zeros(1)
+        adopted = backend.adopt(probe, self.backend.to_host)
+        return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
+
+    def with_dtype(self, dtype: Any) -> "Workspace":
+        return self if dtype == self.dtype else Workspace(self.backend, self.xp, dtype, self.device)
+
+    def widest(self) -> "Workspace":
+        """This workspace in float64, if the device has it."""
+        if self.itemsize == 8:
+            return self
+        info = self.xp.__array_namespace_info__
+        dtypes = remember(("dtypes", self._key), lambda: info().dtypes(device=self.device))
+        return self.with_dtype(dtypes.get("float64", self.dtype))
+
+    def scope(self) -> AbstractContextManager[object]:
+        return self.backend.scope(self.device)
+
+    def budget(self, max_memory: float | None = None) -> Budget:
+        return Budget(max_memory, lambda: self.backend.free_memory(self.device))
+
+    @property
+    def block_bytes(self) -> int:
+        return self.backend.block_bytes(self.device)
+
+    def table(self, build: Callable[..., Any], *args: Hashable) -> Any:
+        """The host table `build(*args)`, moved to the device once."""
+        if self.xp is np and self.itemsize == 8:
+            return build(*args)
+        return remember((build, args, self._key), lambda: self._move(build(*args)))
+
+    def _move(self, table: Any) -> Any:
+        if isinstance(table, tuple):
+            return tuple(map(self._move, table))
+        return self.from_host(table) if isinstance(table, np.ndarray) else table
+
+    def from_host(self, array: HostArray) -> Array:
+        """Floats take this workspace's dtype; integers become indices."""
+        dtype = {"f": self.dtype, "b": self.xp.bool}.get(array.dtype.kind, self.xp.int64)
+        return self.backend.from_host(array, self.xp, dtype, self.device)
+
+    def receive(self, array: Array, source: "Workspace") -> Array:
+        """An array of `source`, brought here."""
+        if source.xp is self.xp and source.device == self.device:
+            return array
+        if source.xp is not self.xp:
+            array = self.backend.adopt(array, source.backend.to_host)
+            if namespace(array) is not self.xp:
+                return self.from_host(source.backend.to_host(array))
+        return array_api_compat.to_device(array, self.device)
+
+    def accept(self, data: object, name: str) -> Array:
+        """A user's second array, such as points, made to match the first. Host data is moved."""
+        array = as_real(data, name)
+        if namespace(array) is np:
+            return self.from_host(array.astype(float, copy=False) if array.dtype.kind != "f" else array)
+        if namespace(array) is not self.xp or array_api_compat.device(array) != self.device:
+            raise InputError(
+                f"{name} is a {library(array)} array on {array_api_compat.device(array)}, but it is used "
+                f"with {library(self.zeros(1))} arrays on {self.device}; convert one of them"
+            )
+        return self.cast(array)
+
+    def cast(self, array: Array) -> Array:
+        return self.xp.astype(array, self.dtype, copy=False)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def arange(self, size: int) -> Array:
+        return self.xp.arange(size, dtype=self.xp.int64, device=self.device)
+
+    def pad(self, array: Array, size: int) -> Array:
+        """`array` with zeros added to its last axis, up to `size`."""
+        missing = size - array.shape[-1]
+        return self.xp.concat([array, self.zeros(*array.shape[:-1], missing)], axis=-1) if missing else array
+
+    def gather(self, array: Array, positions: Array) -> Array:
+        """``array[..., positions]``, for positions of any shape."""
+        xp = self.xp
+        if positions.ndim == 1:
+            return xp.take(array, positions, axis=array.ndim - 1)
+        flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
+        return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
+
+    def columns(self, matrices: Array, chosen: Array) -> Array:
+        """From each matrix (..., n, R), its own columns `chosen` (..., k)."""
+        return self.xp.take_along_axis(matrices, chosen[..., None, :], axis=-1)
+
+    def count(self, mask: Array) -> Array:
+        """The number of true entries along the last axis."""
+        return self.xp.sum(self.xp.astype(mask, self.xp.int64), axis=-1)
+
+
+def on_host(data: object, name: str) -> HostArray:
+    """A user's small table, such as indices or exponents, as a NumPy array."""
+    array = as_real(data, name)
+    return native_backend(array).to_host(array)

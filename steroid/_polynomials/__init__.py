@@ -1,0 +1,1 @@
+"""Polynomial maps as users give them: exponent tables, text and SymPy."""

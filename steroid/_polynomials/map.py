@@ -1,0 +1,219 @@
+"""The public polynomial map."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arguments import MAX_ORDER
+from steroid._base.arrays import Array, HostArray, as_float, require_finite
+from steroid._base.errors import InputError
+from steroid._base.extras import import_extra
+from steroid._base.memory import Budget
+from steroid._kernels.workspace import Workspace, on_host
+from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
+
+
+class PolynomialMap:
+    """Several polynomials in the same inputs. Call it on points (..., inputs) for values (..., outputs).
+
+    Parameters
+    ----------
+    powers : array_like of int, shape (terms, inputs)
+        One row of exponents per monomial, as scikit-learn, PySINDy and PNLSS give them. Repeated rows
+        are summed. The degree is at most 64.
+    coefficients : array_like, shape (outputs, terms), or (terms,) for one output
+        Results have its library, precision and device.
+    variables : sequence of str, optional
+        The inputs' names: by default u1, u2 and so on.
+
+    Attributes
+    ----------
+    powers : ndarray, shape (terms, inputs)
+    coefficients : array, shape (outputs, terms)
+    variables : tuple of str
+
+    Examples
+    --------
+    >>> import steroid
+    >>> f = steroid.PolynomialMap([[2, 0], [0, 1]], [[1, -3]])
+    >>> f([[2, 1]])
+    array([[1.]])
+    """
+
+    def __init__(self, powers: Any, coefficients: Any, variables: Sequence[str] | None = None) -> None:
+        table, numbers = _exponents(powers), as_float(coefficients, "coefficients")
+        if numbers.ndim == 1:
+            numbers = numbers[None, :]
+        if numbers.ndim != 2 or numbers.shape[1] != len(table) or numbers.shape[0] == 0:
+            raise InputError(
+                f"coefficients must have shape (outputs, {len(table)}), one column for each row of powers, "
+                f"not {tuple(numbers.shape)}"
+            )
+        self.powers, self.coefficients = _summed(table, numbers)
+        require_finite(self.coefficients, "coefficients")
+        default = [f"u{i + 1}" for i in range(table.shape[1])]
+        self.variables = _names(default if variables is None else variables)
+        if len(self.variables) != table.shape[1]:
+            raise InputError(f"{len(self.variables)} variables were named for {table.shape[1]} inputs")
+
+    @classmethod
+    def parse(cls, texts: str | Sequence[str], variables: Sequence[str] | None = None) -> "PolynomialMap":
+        """Read polynomials from text, which is parsed and never evaluated.
+
+        Parameters
+        ----------
+        texts : str or sequence of str
+            One output per string, line or semicolon, with or without a label such as ``f1 =``.
+        variables : sequence of str, optional
+            The inputs, in order. By default, the names found, sorted naturally (u2 before u10).
+
+        Examples
+        --------
+        >>> import steroid
+        >>> f = steroid.PolynomialMap.parse("f1 = 2u10^2 - (u2 + 1)**2")
+        >>> f.variables, f([1, 3])
+        (('u2', 'u10'), array([14.]))
+        """
+        texts = [texts] if isinstance(texts, str) else texts
+        if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
+            raise InputError("texts must be a string or a list of strings")
+        return cls._from_terms(parse_polynomials(texts), variables)
+
+    @classmethod
+    def from_sympy(cls, expressions: Any, symbols: Sequence[Any] | None = None) -> "PolynomialMap":
+        """Convert SymPy polynomials with real numerical coefficients.
+
+        Parameters
+        ----------
+        expressions : SymPy expression, or a sequence or Matrix of them
+        symbols : sequence of Symbol, optional
+            The inputs, in order. By default, the free symbols, sorted naturally.
+
+        Examples
+        --------
+        >>> import steroid, sympy
+        >>> x, y = sympy.symbols("x y")
+        >>> steroid.PolynomialMap.from_sympy([x * y, (x + y) ** 2], [x, y])([2, 3])
+        array([ 6., 25.])
+        """
+        sympy = import_extra("sympy", "sympy")
+        listed = list(expressions) if isinstance(expressions, list | tuple | sympy.MatrixBase) else [expressions]
+        try:  # strict, because SymPy would evaluate a string
+            listed = [sympy.sympify(item, strict=True).as_expr() for item in listed]
+        except (sympy.SympifyError, AttributeError) as error:
+            raise InputError("from_sympy takes SymPy expressions; for text, use PolynomialMap.parse") from error
+        if symbols is None:
+            symbols = sorted(set().union(*(e.free_symbols for e in listed)), key=lambda s: natural_order(str(s)))
+        symbols = [symbols] if isinstance(symbols, sympy.Symbol) else list(symbols)
+        if not all(isinstance(symbol, sympy.Symbol) for symbol in symbols):
+            raise InputError("symbols must be SymPy symbols")
+        names = _names([str(symbol) for symbol in symbols])
+        try:
+            terms = [sympy.Poly(item, *(symbols or [sympy.Dummy()])).terms() for item in listed]
+            powers = sorted({row[: len(names)] for output in terms for row, _ in output})
+            outputs = [{row[: len(names)]: float(value) for row, value in output} for output in terms]
+        except (sympy.PolynomialError, TypeError) as error:
+            raise InputError(f"not a polynomial in {list(names)} with real coefficients: {error}") from error
+        table = np.array(powers, dtype=float).reshape(len(powers), len(names))
+        return cls(table, [[output.get(row, 0.0) for row in powers] for output in outputs], names)
+
+    @classmethod
+    def _from_terms(cls, outputs: list[Polynomial], variables: Sequence[str] | None) -> "PolynomialMap":
+        found = names_in(outputs)
+        names = _names(sorted(found, key=natural_order) if variables is None else variables)
+        if unknown := found - set(names):
+            raise InputError(f"the text uses {sorted(unknown)}, which variables={list(names)} does not list")
+        if len(names) > MAX_VARIABLES:
+            raise InputError(f"the text has {len(names)} variables, above the limit of {MAX_VARIABLES}")
+        columns = {name: column for column, name in enumerate(names)}
+        rows = {monomial: row for row, monomial in enumerate(dict.fromkeys(m for o in outputs for m in o))}
+        Budget().require(40 * len(rows) * (len(names) + len(outputs)), "this polynomial's tables")
+        powers, coefficients = np.zeros((len(rows), len(names)), dtype=int), np.zeros((len(outputs), len(rows)))
+        for monomial, row in rows.items():
+            for name, exponent in Counter(monomial).items():
+                powers[row, columns[name]] = exponent
+        for output, polynomial in zip(coefficients, outputs, strict=True):
+            output[[rows[monomial] for monomial in polynomial]] = list(polynomial.values())
+        return cls(powers, coefficients, names)
+
+    def __call__(self, points: Any) -> Array:
+        ws = Workspace.of(self.coefficients)
+        with ws.scope():
+            points = accept_points(ws, points, len(self.variables))
+            monomials = ws.zeros(*points.shape[:-1], len(self.powers)) + 1
+            for variable, exponents in enumerate(self.powers.T):
+                ladder = power_ladder(ws, points[..., variable], int(exponents.max(initial=0)))
+                monomials = monomials * ws.gather(ladder, ws.from_host(exponents))
+            return monomials @ self.coefficients.mT
+
+    def __repr__(self) -> str:
+        (terms, inputs), degree = self.powers.shape, self.powers.sum(axis=1).max(initial=0)
+        return f"PolynomialMap(inputs={inputs}, outputs={self.coefficients.shape[0]}, terms={terms}, degree={degree})"
+
+    def _nonzero_terms(self) -> tuple[HostArray, Array]:
+        """The powers and coefficients of the monomials that some output uses."""
+        ws = Workspace.of(self.coefficients)
+        [used] = ws.backend.to_host(ws.xp.any(self.coefficients != 0, axis=0)).nonzero()
+        return self.powers[used], ws.gather(self.coefficients, ws.from_host(used))
+
+
+def as_polynomial_map(polynomials: Any) -> PolynomialMap:
+    if isinstance(polynomials, PolynomialMap):
+        return polynomials
+    items = polynomials if isinstance(polynomials, list | tuple) else [polynomials]
+    if all(isinstance(item, str) for item in items):
+        return PolynomialMap.parse(items)
+    if any(hasattr(item, "free_symbols") for item in items):
+        return PolynomialMap.from_sympy(polynomials)
+    raise InputError(f"polynomials must be a PolynomialMap, text or SymPy expressions, not {type(polynomials).__name__}")
+
+
+def accept_points(ws: Workspace, data: Any, inputs: int, name: str = "points") -> Array:
+    points = ws.accept(data, name)
+    if points.ndim == 0 or points.shape[-1] != inputs:
+        raise InputError(f"{name} must have shape (m, {inputs}), not {tuple(points.shape)}")
+    return points
+
+
+def power_ladder(ws: Workspace, values: Array, degree: int) -> Array:
+    """The powers 0 .. degree of each value, along a new last axis."""
+    rungs = [ws.xp.ones_like(values)]
+    for _ in range(degree):
+        rungs.append(rungs[-1] * values)
+    return ws.xp.stack(rungs, axis=-1)
+
+
+def _exponents(powers: Any) -> HostArray:
+    table = on_host(powers, "powers").astype(float)
+    if table.ndim != 2:
+        raise InputError(f"powers must have shape (terms, inputs), not {table.shape}")
+    if not np.all((table >= 0) & (table == np.floor(table))):
+        raise InputError("powers must be whole numbers, zero or more")
+    if table.sum(axis=1).max(initial=0) > MAX_ORDER:
+        raise InputError(f"the degree is {table.sum(axis=1).max():.0f}, above the limit of {MAX_ORDER}")
+    return table.astype(np.int64)
+
+
+def _summed(powers: HostArray, coefficients: Array) -> tuple[HostArray, Array]:
+    """Each monomial once, where it first stands, with the sum of its coefficients."""
+    columns: dict[bytes, list[int]] = {}
+    for column, row in enumerate(powers):
+        columns.setdefault(row.tobytes(), []).append(column)
+    if len(columns) == len(powers):
+        return powers, coefficients
+    ws = Workspace.of(coefficients)
+    sources = np.full((len(columns), max(map(len, columns.values()))), len(powers))
+    for row, repeats in zip(sources, columns.values(), strict=True):
+        row[: len(repeats)] = repeats
+    with ws.scope():
+        repeated = ws.gather(ws.pad(coefficients, len(powers) + 1), ws.from_host(sources))
+        return powers[sources[:, 0]], ws.xp.sum(repeated, axis=-1)
+
+
+def _names(variables: Sequence[str]) -> tuple[str, ...]:
+    names = tuple(variables.replace(",", " ").split() if isinstance(variables, str) else map(str, variables))
+    if len(set(names)) < len(names):
+        raise InputError(f"variables must have distinct names, not {list(names)}")
+    return names

@@ -1,0 +1,1 @@
+"""The numerical steps: the eigen tree, the candidate pool and the fits."""

@@ -1,0 +1,82 @@
+"""Matrix-free fits. Neither X nor a Gram matrix is formed, and the work is matrix products."""
+
+from collections.abc import Callable
+
+from steroid._base.arrays import Array, norm
+from steroid._base.progress import Progress
+from steroid._solvers.conjugate import CHECK_EVERY, conjugate_gradients
+from steroid._solvers.harmonics import equalize
+from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.space import Space
+
+_MAX_ROUNDS = 8
+_MAX_ITERATIONS = 4000
+_SINGLE_PRECISION_GAIN = 1e-5  # what one round in float32 can be trusted to gain
+_SLOWEST_RATE = 0.9  # per iteration; evenly spread vectors reach 0.7
+
+
+def inner_space(space: Space) -> Space:
+    """Where the iterations run: in float32 if that saves time and the powers are conditioned well enough."""
+    ws = space.ws
+    return space.within(ws.with_dtype(ws.xp.float32)) if space.size >= 1000 and space.order <= 8 else space
+
+
+def fit_spanning(
+    space: Space, targets: Array, pool: Array, *, goal: float, keep: bool, patient: bool, progress: Progress
+) -> Array:
+    """Minimum-norm weights (B, K, R) from X X^T y = a. It is right only if X spans the target.
+
+    Rounds of preconditioned conjugate gradients each correct the true residual. Unless `patient`,
+    slow convergence ends the fit early, since a better pool is then the quicker way.
+    """
+    ws, xp, inner = space.ws, space.ws.xp, inner_space(space)
+    exact = PowerMatrix(space, pool[:, None, ...])
+    quick = PowerMatrix(inner, inner.ws.cast(pool)[:, None, ...], keep=keep)
+    gain = _SINGLE_PRECISION_GAIN if inner.ws.itemsize == 4 else 1e-13
+    weights, residual, error = ws.zeros(*targets.shape[:2], pool.shape[-1]), targets, 1.0
+
+    def operator(tensors: Array) -> Array:
+        return equalize(space, ws.cast(quick.round_trip(inner.ws.cast(equalize(space, tensors)))))
+
+    def worth_going_on(done: int, reached: float) -> bool:
+        nonlocal abandoned
+        progress.advance("iterating", error * reached, CHECK_EVERY)
+        abandoned = not patient and reached > 10 * _SLOWEST_RATE**done
+        return not abandoned
+
+    abandoned = False
+    for _ in range(_MAX_ROUNDS):
+        balanced = equalize(space, residual / error)
+        aim = max(gain, 0.25 * goal / error) * norm(balanced, keepdims=True)
+        dual = conjugate_gradients(operator, balanced, aim, _MAX_ITERATIONS, worth_going_on)
+        weights = weights + error * ws.cast(quick.transpose(inner.ws.cast(equalize(space, dual))))
+        residual = targets - exact.apply(weights)
+        previous, error = error, float(xp.max(norm(residual)))
+        if abandoned or not goal < error < previous / 2:
+            break
+    return weights
+
+
+def fit_any(space: Space, targets: Array, pool: Array, *, keep: bool, progress: Progress) -> Array:
+    """Minimum-norm least-squares weights (B, K, R), for a pool of any rank."""
+    powers = PowerMatrix(space, pool[:, None, ...], keep=keep)
+    return pseudo_inverse(space, powers.apply, powers.transpose, targets, progress)
+
+
+def pseudo_inverse(
+    space: Space,
+    forward: Callable[[Array], Array],
+    backward: Callable[[Array], Array],
+    targets: Array,
+    progress: Progress,
+) -> Array:
+    """Apply the pseudo-inverse of `forward`, whose transpose is `backward`, by the normal equations."""
+    normal = backward(targets)
+    floor = 2 * space.ws.eps * (norm(normal, keepdims=True) + norm(targets, keepdims=True))
+
+    def report(done: int, reached: float) -> bool:
+        progress.advance("iterating", reached, CHECK_EVERY)
+        return True
+
+    # Going on below the round-off in the right side would let the null space grow.
+    return conjugate_gradients(lambda v: backward(forward(v)), normal, floor, _MAX_ITERATIONS, report)

@@ -1,0 +1,58 @@
+"""Non-negative weights for even orders, by column generation.
+
+The tree's leaves rarely hold a non-negative sum. So each pass climbs the residual form from the
+residual's own leaves: a vector at which it is positive is a term that lowers the residual, and when
+there is none, the fit is the best there is.
+"""
+
+from steroid._base.arrays import Array
+from steroid._base.progress import Progress
+from steroid._solvers.levenberg import Effort, minimize
+from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.refine import TermFit
+from steroid._solvers.selective import host_system, nonnegative_weights
+from steroid._solvers.sphere import newton_steps
+from steroid._solvers.terms import Terms
+from steroid._solvers.tree import grow_tree
+from steroid._tensors.space import Space
+
+MAX_PASSES = 200
+_POLISH = Effort(steps=40, window=4, gain=0.05)
+_PATIENCE = 5  # passes that may go by without a gain of one percent
+
+
+def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, progress: Progress) -> Terms:
+    """Terms with weights (1, R) for one target (1, N)."""
+    ws, xp = space.ws, space.ws.xp
+    fit = TermFit(space, targets[0, :], ws.zeros(0), ws.zeros(space.dim, 0))
+    errors = [fit.error]
+    for number in range(1, max_passes + 1):
+        pool, _ = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1)[None, ...])
+        fit = min(fit, _select(fit, pool[0, ...]), key=lambda fit: fit.error)
+        if fit.error > goal and fit.vectors.shape[1]:
+            moved, _ = distinct(ws, minimize(fit, _POLISH, ws.eps).vectors[None, ...])
+            fit = min(fit, _select(fit, moved[0, ...]), key=lambda fit: fit.error)
+        progress.finish_pass(number, fit.error)
+        errors.append(fit.error)
+        if fit.error <= goal or (number >= _PATIENCE and fit.error > 0.99 * errors[-1 - _PATIENCE]):
+            break
+    return Terms(fit.weights[None, :], fit.vectors)
+
+
+def _candidates(fit: TermFit) -> Array:
+    space, ws = fit.space, fit.space.ws
+    residual = fit.residual / fit.error
+    leaves, _ = distinct(ws, grow_tree(space, residual[None, :], space.size).vectors)
+    starts = ws.xp.concat([leaves[0, ...], ws.table(spread_vectors, space.dim, 4 * space.dim)], axis=-1)
+    uphill = ws.zeros(starts.shape[1]) + 1
+    halfway = newton_steps(space, residual, starts, 2, uphill)
+    return ws.xp.concat([newton_steps(space, residual, halfway, 6, uphill), halfway, starts], axis=-1)
+
+
+def _select(fit: TermFit, pool: Array) -> TermFit:
+    """The best non-negative sum over the pool, without the vectors it does not use."""
+    space, ws = fit.space, fit.space.ws
+    matrix, [target] = host_system(space, fit.target[None, :], pool)
+    weights = nonnegative_weights(matrix, target)
+    [used] = weights.nonzero()
+    return TermFit(space, fit.target, ws.from_host(weights[used]), ws.gather(pool, ws.from_host(used)), positive=True)

@@ -1,0 +1,75 @@
+"""The pool of candidate vectors (B, n, R). A zero column is an empty place."""
+
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray, unit_columns
+from steroid._base.cache import cached
+from steroid._kernels.workspace import Workspace
+
+_SEED = 14094926
+_WINDOW = 128
+_WORTH_THINNING = 1500
+
+
+def occupied(ws: Workspace, pool: Array) -> Array:
+    return ws.xp.any(pool != 0, axis=-2)
+
+
+def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tuple[Array, Array]:
+    """The pool without gaps and parallel vectors, in its order, and how many (B,) each member keeps.
+
+    Vectors are parallel when one minus their absolute cosine is below `closeness`.
+    """
+    xp = ws.xp
+    keep = occupied(ws, pool) & ~_repeats(ws, pool, 1 - (closeness or max(1e-9, 8 * ws.eps)))
+    counts = ws.count(keep)
+    if bool(xp.all(keep)):
+        return pool, counts
+    kept_first = xp.argsort(xp.astype(~keep, xp.int8), axis=-1, stable=True)[..., : int(xp.max(counts))]
+    return ws.columns(pool * ws.cast(keep)[..., None, :], kept_first), counts
+
+
+def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
+    """Which columns are parallel to an earlier one."""
+    xp, (dim, width) = ws.xp, pool.shape[-2:]
+    if width <= 2 * _WINDOW:
+        return xp.any((xp.abs(pool.mT @ pool) > cosine) & ws.table(_above_diagonal, width), axis=-2)
+    # Parallel vectors have the same shadow on a fixed direction, so sorting makes them neighbours.
+    places = xp.argsort(xp.abs(ws.table(rotation, dim, 0)[:1, :] @ pool)[..., 0, :], axis=-1)
+    pool, found = ws.columns(pool, places), []
+    for start in range(0, width, _WINDOW):
+        own = slice(start, min(start + _WINDOW, width))
+        near = slice(max(0, start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
+        parallel = xp.abs(pool[..., near].mT @ pool[..., own]) > cosine
+        found.append(xp.any(parallel & (places[..., near, None] < places[..., None, own]), axis=-2))
+    return xp.take_along_axis(xp.concat(found, axis=-1), xp.argsort(places, axis=-1), axis=-1)
+
+
+@cached
+def _above_diagonal(size: int) -> HostArray:
+    return ~np.tri(size, dtype=bool)
+
+
+@cached
+def rotation(dim: int, number: int) -> HostArray:
+    """A fixed generic orthogonal matrix, one for each `number`."""
+    return np.linalg.qr(gaussian((dim, dim), number))[0]
+
+
+def gaussian(shape: tuple[int, ...], number: int = 0) -> HostArray:
+    """A fixed generic array, one for each `number`. No global random state is involved."""
+    return np.random.default_rng([_SEED, number]).standard_normal(shape)
+
+
+@cached
+def spread_vectors(dim: int, count: int) -> HostArray:
+    """Fixed unit vectors (n, count) that cover the sphere evenly, so their powers are well conditioned."""
+    if count > _WORTH_THINNING:  # in many dimensions, generic vectors are already far apart
+        vectors: HostArray = unit_columns(gaussian((dim, count)))
+        return vectors
+    crowd = unit_columns(gaussian((dim, 8 * count)))
+    nearest, chosen = np.zeros(8 * count), []
+    for _ in range(count):
+        chosen.append(nearest.argmin())
+        nearest = np.maximum(nearest, np.abs(crowd[:, chosen[-1]] @ crowd))
+    return np.ascontiguousarray(crowd[:, chosen])

@@ -1,0 +1,50 @@
+"""Batches of decompositions in progress: splitting them by case, and joining them again."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from steroid._base.arrays import Array
+from steroid._kernels.workspace import Workspace
+
+
+class Terms(NamedTuple):
+    """Each of B members has its own vectors, which its stack of K tensors shares."""
+
+    weights: Array  # (B, K, R)
+    vectors: Array  # (B, n, R)
+
+
+def join(ws: Workspace, parts: Sequence[Terms]) -> Terms:
+    """One batch from several, padded with zeros to the longest."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.vectors.shape[-1] for part in parts)
+    return Terms(*(ws.xp.concat([ws.pad(array, width) for array in same]) for same in zip(*parts, strict=True)))
+
+
+def by_case(ws: Workspace, cases: Array, solve: Callable[..., Terms], *arrays: Array) -> Terms:
+    """Call ``solve(case, *rows)`` once per distinct case (B,), so no member pays for another's needs."""
+    xp = ws.xp
+    if cases.shape[0] == 1:
+        return solve(int(cases[0]), *arrays)
+    cases = xp.astype(cases, xp.int64)
+    distinct = ws.backend.to_host(xp.unique_values(cases)).tolist()
+    if len(distinct) == 1:
+        return solve(distinct[0], *arrays)
+    groups = [xp.nonzero(cases == case)[0] for case in distinct]
+    parts = [
+        solve(case, *(xp.take(array, rows, axis=0) for array in arrays))
+        for case, rows in zip(distinct, groups, strict=True)
+    ]
+    original = xp.argsort(xp.concat(groups))
+    return Terms(*(xp.take(array, original, axis=0) for array in join(ws, parts)))
+
+
+def chunks(total: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, total)) for start in range(0, total, step)]
+
+
+def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Terms:
+    """For solvers that take a single member: they get and return arrays without the batch axis."""
+    results = (solve(*(array[member, ...] for array in arrays)) for member in range(arrays[0].shape[0]))
+    return join(ws, [Terms(weights[None, ...], vectors[None, ...]) for weights, vectors in results])

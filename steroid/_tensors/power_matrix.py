@@ -1,0 +1,156 @@
+"""Products with X, the matrix of d-th powers, without forming it.
+
+An entry of ``sum_i l_i x_i^d`` is a dot product of a row of low powers (its first d/2 indices) with a
+row of high powers (the rest). Indices are sorted, so a low row that ends in j meets only the high
+rows that start at j or later: a block triangle of the full matrix product.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray
+from steroid._base.cache import cached
+from steroid._tensors import tables
+from steroid._tensors.space import Space
+
+_ROW_COST = 14  # reading a high row costs about as much as multiplying it with this many low rows
+_SMALL = 64**2  # one product of this size is quicker than several smaller ones
+
+Block = tuple[int, int, int]  # low rows start:stop, and the first high row
+PerSlice = Callable[[slice, Array, Array], Array]  # (columns, low, high) -> one number per column
+
+
+class PowerMatrix:
+    """X for `vectors` (..., n, R), worked through in slices of columns.
+
+    With `keep`, the slices' half-order powers are stored; otherwise each product recomputes them.
+    """
+
+    def __init__(self, space: Space, vectors: Array, *, keep: bool = False) -> None:
+        self.space, self.vectors = space, vectors
+        self._width = slice_width(space)
+        self._blocks, self._low_rows, self._places = space.ws.table(_layout, space.dim, space.order)
+        self._kept: list[tuple[slice, Array, Array]] = []
+        if keep:
+            self._kept = list(self._slices())
+
+    def _slices(self) -> Iterator[tuple[slice, Array, Array]]:
+        if self._kept:
+            yield from self._kept
+            return
+        space, total = self.space, self.vectors.shape[-1]
+        for start in range(0, max(total, 1), self._width):
+            columns = slice(start, min(start + self._width, total))
+            vectors = self.vectors[..., columns]
+            low = high = space.of_order(space.order // 2).monomials(vectors)
+            if space.order % 2:
+                high = space.of_order(space.order // 2 + 1).monomials(vectors)
+            if len(self._blocks) > 1:
+                low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
+            yield columns, low, high
+
+    def entries(self, weights: Array) -> Array:
+        """The unique entries (..., N) of the sum with `weights` (..., R)."""
+        return self._sum(lambda columns, low, high: weights[..., columns])
+
+    def apply(self, weights: Array) -> Array:
+        """X l: the coordinates (..., N) of the sum with `weights` (..., R)."""
+        return self.entries(weights) * self.space.scales
+
+    def transpose(self, tensors: Array) -> Array:
+        """X^T a: the value (..., R) of each form (..., N) at each vector."""
+        evaluate = self._evaluator(tensors)
+        return self.space.ws.xp.concat([evaluate(*piece) for piece in self._slices()], axis=-1)
+
+    def round_trip(self, tensors: Array) -> Array:
+        """X X^T a, using each slice twice while it is in the cache."""
+        return self._sum(self._evaluator(tensors)) * self.space.scales
+
+    def _sum(self, weights_of: PerSlice) -> Array:
+        ws, xp = self.space.ws, self.space.ws.xp
+        sums: list[Array] = []
+        for columns, low, high in self._slices():
+            weighted = low * weights_of(columns, low, high)[..., None, :]
+            parts = [weighted[..., a:b, :] @ high[..., c:, :].mT for a, b, c in self._blocks]
+            sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else parts
+        flat = [xp.reshape(part, (*part.shape[:-2], part.shape[-2] * part.shape[-1])) for part in sums]
+        return ws.gather(flat[0] if len(flat) == 1 else xp.concat(flat, axis=-1), self._places)
+
+    def _evaluator(self, tensors: Array) -> PerSlice:
+        space, ws, xp = self.space, self.space.ws, self.space.ws.xp
+        coefficients = ws.pad(tensors * space.scales, space.size + 1)
+        matrices = [ws.gather(coefficients, where) for where in ws.table(_sources, space.dim, space.order)]
+        return lambda columns, low, high: sum(
+            xp.sum(low[..., a:b, :] * (matrix @ high[..., c:, :]), axis=-2)
+            for matrix, (a, b, c) in zip(matrices, self._blocks, strict=True)
+        )
+
+
+def column_bytes(space: Space) -> int:
+    """The size of one vector's low and high powers."""
+    low, high = space.order // 2, (space.order + 1) // 2
+    return space.ws.itemsize * (tables.count(space.dim, low) + tables.count(space.dim, high))
+
+
+def slice_width(space: Space) -> int:
+    return max(256, space.ws.block_bytes // column_bytes(space))
+
+
+@cached
+def _layout(dim: int, order: int) -> tuple[tuple[Block, ...], HostArray, HostArray]:
+    """The blocks, the order of the low rows, and each entry's place in the blocks laid end to end."""
+    low, high = order // 2, (order + 1) // 2
+    height = tables.count(dim, high)
+    row, column = tables.split(dim, low, high)
+    ends = tables.indices(dim, low).max(axis=1, initial=0)
+    if len(ends) * height <= _SMALL:
+        return ((0, len(ends), 0),), np.arange(len(ends)), row * height + column
+    low_rows = np.argsort(ends, kind="stable")
+    starts = np.searchsorted(ends[low_rows], np.arange(dim + 1))
+    firsts = np.searchsorted(tables.indices(dim, high)[:, 0], np.arange(dim))
+    blocks = tuple(
+        (int(starts[a]), int(starts[b]), int(firsts[a]))
+        for a, b in pairwise(_cheapest_cuts(starts, height - firsts))
+    )
+    if len(blocks) == 1:
+        return blocks, np.arange(len(ends)), row * height + column
+    first = np.concatenate([np.full(b - a, c) for a, b, c in blocks])
+    offset = np.cumsum(height - first) - height
+    return blocks, low_rows, offset[np.argsort(low_rows)[row]] + column
+
+
+def _cheapest_cuts(starts: HostArray, widths: HostArray) -> list[int]:
+    """Where to cut the triangle. Thin blocks waste no products, but thick ones multiply faster."""
+    cost, previous = np.zeros(len(starts)), np.zeros(len(starts), dtype=int)
+    for stop in range(1, len(starts)):
+        options = cost[:stop] + (starts[stop] - starts[:stop] + _ROW_COST) * widths[:stop] + _SMALL // 4
+        previous[stop], cost[stop] = options.argmin(), options.min()
+    cuts = [len(starts) - 1]
+    while cuts[0]:
+        cuts.insert(0, int(previous[cuts[0]]))
+    return cuts
+
+
+@cached
+def _sources(dim: int, order: int) -> tuple[HostArray, ...]:
+    """For each cell of each block, the entry placed there, or N where there is none."""
+    blocks, _, places = _layout(dim, order)
+    height = tables.count(dim, (order + 1) // 2)
+    ends = np.cumsum([(b - a) * (height - c) for a, b, c in blocks])
+    cells = np.full(ends[-1], len(places))
+    cells[places] = np.arange(len(places))
+    parts = np.split(cells, ends[:-1])
+    return tuple(part.reshape(b - a, -1) for part, (a, b, _) in zip(parts, blocks, strict=True))
+
+
+def product_bytes(space: Space, columns: int) -> int:
+    """A bound on the working memory of one product with this many columns."""
+    return 4 * min(columns, slice_width(space)) * column_bytes(space) + 5 * space.ws.itemsize * _cells(space)
+
+
+def _cells(space: Space) -> int:
+    """A bound on the size of the blocks, which overshoot the triangle."""
+    low, high = (space.of_order(order).size for order in (space.order // 2, (space.order + 1) // 2))
+    return min(low * high, 4 * space.size + _SMALL)

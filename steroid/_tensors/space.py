@@ -1,0 +1,84 @@
+"""The algebra of symmetric tensors in packed coordinates.
+
+A tensor's *coordinates* are its unique entries times the square roots of their multiplicities. Their
+2-norm and dot product are the tensor's Frobenius norm and inner product, so no dense array is needed.
+"""
+
+from steroid._base.arrays import Array
+from steroid._kernels.workspace import Workspace
+from steroid._tensors import tables
+
+
+class Space:
+    """The symmetric tensors of one dimension and order, in one workspace. Leading axes are a batch."""
+
+    def __init__(self, ws: Workspace, dim: int, order: int) -> None:
+        self.ws, self.dim, self.order = ws, dim, order
+        self.size = tables.count(dim, order)
+
+    def of_order(self, order: int) -> "Space":
+        return Space(self.ws, self.dim, order)
+
+    def of_dim(self, dim: int) -> "Space":
+        return Space(self.ws, dim, self.order)
+
+    def within(self, ws: Workspace) -> "Space":
+        return Space(ws, self.dim, self.order)
+
+    @property
+    def scales(self) -> Array:
+        return self.ws.table(tables.scales, self.dim, self.order)
+
+    def monomials(self, vectors: Array) -> Array:
+        """The unique entries (..., N, R) of x^d, for each column x of `vectors` (..., n, R)."""
+        if self.order < 2:
+            return vectors if self.order else self.ws.xp.ones_like(vectors[..., :1, :])
+        low, high = self.order // 2, (self.order + 1) // 2
+        left = self.of_order(low).monomials(vectors)
+        right = left if low == high else self.of_order(high).monomials(vectors)
+        return self.ws.backend.kron_rows(left, right, *self.ws.table(tables.split, self.dim, low, high))
+
+    def powers(self, vectors: Array) -> Array:
+        """The coordinates (..., N, R) of x^d: the paper's matrix X, with its unique rows weighted."""
+        return self.monomials(vectors) * self.scales[:, None]
+
+    def unfold(self, tensors: Array, rows: int) -> Array:
+        """The matrix with `rows` modes down and the rest across, both sides in coordinates.
+
+        It has the nonzero singular values of the dense unfolding.
+        """
+        down, across = self.of_order(rows), self.of_order(self.order - rows)
+        positions = self.ws.table(tables.join, self.dim, down.order, across.order)
+        return self.ws.gather(tensors / self.scales, positions) * (down.scales[:, None] * across.scales)
+
+    def fold(self, matrix: Array) -> Array:
+        """The transpose of ``unfold(., 1)``: the symmetric part of the tensor with this unfolding."""
+        ws, xp = self.ws, self.ws.xp
+        entries = xp.reshape((matrix / self.of_order(self.order - 1).scales).mT, (-1,))
+        return xp.mean(ws.gather(entries, ws.table(tables.removals, self.dim, self.order)), axis=0) * self.scales
+
+    def gradients(self, tensors: Array, vectors: Array) -> Array:
+        """A x^(d-1) for each column x, (..., n, R)."""
+        return self.unfold(tensors, 1) @ self.of_order(self.order - 1).powers(vectors)
+
+    def hessians(self, tensors: Array, vectors: Array) -> Array:
+        """The matrix A x^(d-2) for each column x, (..., R, n, n)."""
+        matrices = self.of_order(self.order - 2).powers(vectors).mT @ self.unfold(tensors, self.order - 2)
+        return self.of_order(2).unfold(matrices, 1)
+
+    def transform(self, tensors: Array, basis: Array) -> Array:
+        """The tensors (B, K, N) with every mode multiplied by `basis` (B, n, r), in r dimensions.
+
+        Modes change one by one. The changed ones and the waiting ones each stay packed.
+        """
+        ws, xp, target = self.ws, self.ws.xp, self.of_dim(basis.shape[-1])
+        members, stack = tensors.shape[:2]
+        partial = (tensors / self.scales)[..., None, :]  # (B, K, changed, waiting)
+        for changed in range(self.order):
+            positions = ws.table(tables.join, self.dim, self.order - changed - 1, 1)
+            opened = xp.reshape(ws.gather(partial, positions), (members, -1, self.dim))
+            product = xp.reshape(opened @ basis, (members, stack, -1, positions.shape[0], target.dim))
+            product = xp.reshape(product.mT, (members, stack, -1, positions.shape[0]))
+            stem, last = ws.table(tables.split, target.dim, changed, 1)
+            partial = xp.take(product, stem * target.dim + last, axis=2)
+        return partial[..., 0] * target.scales

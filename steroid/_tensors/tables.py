@@ -1,0 +1,124 @@
+"""Index tables, planned on the host. An entry is a sorted index tuple; entries are in lexicographic order."""
+
+from math import comb
+
+import numpy as np
+
+from steroid._base.arrays import HostArray
+from steroid._base.cache import cached
+
+
+def count(dim: int, order: int) -> int:
+    """The number of unique entries, N."""
+    return comb(dim + order - 1, order) if order else 1
+
+
+def table_bytes(dim: int, order: int) -> int:
+    """A bound on the memory for building and keeping the tables that have one row per entry."""
+    return 8 * (3 * order + 12) * count(dim + 1, order) + 2**16
+
+
+@cached
+def indices(dim: int, order: int) -> HostArray:
+    """All entries, (N, order)."""
+    if order == 0:
+        return np.zeros((1, 0), dtype=np.int64)
+    shorter = indices(dim, order - 1)
+    choices = dim - shorter.max(axis=1, initial=0)
+    last = np.arange(choices.sum()) - np.repeat(np.cumsum(choices) - dim, choices)
+    return np.column_stack([np.repeat(shorter, choices, axis=0), last])
+
+
+@cached
+def _later(dim: int, length: int) -> HostArray:
+    """For each index, how many entries of this length use only larger indices."""
+    return np.array([count(dim - 1 - index, length) for index in range(dim)], dtype=np.int64)
+
+
+def positions(entries: HostArray, dim: int) -> HostArray:
+    """Where sorted index tuples (..., order) stand among the entries."""
+    order = entries.shape[-1]
+    found = np.full(entries.shape[:-1], count(dim, order) - 1, dtype=np.int64)
+    for slot in range(order):
+        found -= _later(dim, order - slot)[entries[..., slot]]
+    return found
+
+
+def multiplicities_of(entries: HostArray) -> HostArray:
+    """How many dense entries each sorted index tuple (m, order) stands for."""
+    total, run = np.ones(len(entries)), np.ones(len(entries))
+    for slot in range(1, entries.shape[1]):
+        run = np.where(entries[:, slot] == entries[:, slot - 1], run + 1, 1)
+        total = total * (slot + 1) / run
+    return total
+
+
+@cached
+def scales(dim: int, order: int) -> HostArray:
+    """Square roots of the multiplicities. Entries times these have the tensor's Frobenius norm."""
+    roots: HostArray = np.sqrt(multiplicities_of(indices(dim, order)))
+    return roots
+
+
+@cached
+def split(dim: int, left: int, right: int) -> tuple[HostArray, HostArray]:
+    """For each entry, the positions of its first `left` and its last `right` indices."""
+    entries = indices(dim, left + right)
+    return positions(entries[:, :left], dim), positions(entries[:, left:], dim)
+
+
+@cached
+def join(dim: int, left: int, right: int) -> HostArray:
+    """For each entry of order `left` and each of order `right`, the position of their union."""
+    if left < right:
+        return np.ascontiguousarray(join(dim, right, left).T)
+    if right == 0:
+        return np.arange(count(dim, left))[:, None]
+    if right > 1:
+        stem, last = split(dim, right - 1, 1)
+        joined: HostArray = join(dim, left + right - 1, 1)[join(dim, left, right - 1)[:, stem], last]
+        return joined
+    # Inserting an index into a sorted tuple clips it between the neighbours of each slot.
+    fenced = np.pad(indices(dim, left), ((0, 0), (1, 1)), constant_values=((0, 0), (0, dim - 1)))
+    found = np.full((len(fenced), dim), count(dim, left + 1) - 1, dtype=np.int64)
+    for slot in range(left + 1):
+        index = np.clip(np.arange(dim), fenced[:, slot, None], fenced[:, slot + 1, None])
+        found -= _later(dim, left + 1 - slot)[index]
+    return found
+
+
+@cached
+def dense_positions(dim: int, order: int) -> HostArray:
+    """For each of the dim**order dense entries, in C order, the position of its unique entry."""
+    found = np.zeros(1, dtype=np.int64)
+    for known in range(order):
+        found = join(dim, known, 1)[found].ravel()
+    return found
+
+
+@cached
+def representatives(dim: int, order: int) -> HostArray:
+    """For each entry, the flat dense position of its sorted index tuple."""
+    flat: HostArray = indices(dim, order) @ dim ** np.arange(order - 1, -1, -1)
+    return flat
+
+
+@cached
+def removals(dim: int, order: int) -> HostArray:
+    """For each slot and entry, (position of the entry without that slot) * dim + (the slot's index)."""
+    entries = indices(dim, order)
+    return np.stack(
+        [positions(np.delete(entries, slot, axis=1), dim) * dim + entries[:, slot] for slot in range(order)]
+    )
+
+
+def entries_of(exponents: HostArray, order: int) -> HostArray:
+    """The sorted index tuples (m, order) of monomials (m, dim) that all have this degree."""
+    variables = np.tile(np.arange(exponents.shape[1]), len(exponents))
+    return np.repeat(variables, exponents.ravel()).reshape(len(exponents), order)
+
+
+def exponents_of(entries: HostArray, dim: int) -> HostArray:
+    """The monomials (m, dim) of index tuples (m, order)."""
+    exponents: HostArray = (entries[:, :, None] == np.arange(dim)).sum(axis=1)
+    return exponents
