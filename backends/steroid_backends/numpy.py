@@ -2,23 +2,35 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from steroid import PortableBackend
 
 Array = NDArray[Any]
+
+_TINY_EIGH = 16
+_TINY_CHOLESKY = 48
 
 
 class NumPyBackend(PortableBackend):
     """LAPACK through NumPy.
 
     NumPy and SciPy each ship a BLAS with its own threads, and switching between the two costs
-    milliseconds. So SciPy lends only its triangular solve, which runs on one thread.
+    milliseconds. So SciPy lends only what runs on one thread: triangular solves, and tiny
+    factorisations, where its bare LAPACK calls save the cost of NumPy's wrappers.
     """
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        if _is_single(matrices) and matrices.shape[-1] <= _TINY_EIGH:
+            values, vectors, failed = _lapack("syev", matrices.dtype)(_matrix(matrices))
+            if not failed:
+                return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+        return super().eigh(matrices)
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         if matrices.shape[-2] >= matrices.shape[-1]:
@@ -35,17 +47,14 @@ class NumPyBackend(PortableBackend):
     def factorize(self, matrices: Array) -> Callable[[Array], Array]:
         if not _is_single(matrices):
             return super().factorize(matrices)
+        if matrices.shape[-1] <= _TINY_CHOLESKY:
+            factor, failed = _lapack("potrf", matrices.dtype)(_matrix(matrices).T)
+            return super().factorize(matrices) if failed else _triangular_solver(factor)
         try:
             upper = np.linalg.cholesky(_matrix(matrices).T).T  # transposes give LAPACK its own layout
         except np.linalg.LinAlgError:
             return super().factorize(matrices)
-        trsv = get_blas_funcs("trsv", (upper,))
-
-        def solve(targets: Array) -> Array:
-            columns = [trsv(upper, trsv(upper, column, trans=1)) for column in _matrix(targets).T]
-            return np.array(columns).T.reshape(targets.shape)
-
-        return solve
+        return _triangular_solver(upper)
 
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
         product = left.take(left_rows, axis=-2)
@@ -54,6 +63,21 @@ class NumPyBackend(PortableBackend):
 
     def adopt(self, array: Any, to_host: Callable[[Any], Array]) -> Array:
         return to_host(array)
+
+
+def _triangular_solver(upper: Array) -> Callable[[Array], Array]:
+    trsv = get_blas_funcs("trsv", dtype=upper.dtype)
+
+    def solve(targets: Array) -> Array:
+        columns = [trsv(upper, trsv(upper, column, trans=1)) for column in _matrix(targets).T]
+        return np.array(columns).T.reshape(targets.shape)
+
+    return solve
+
+
+@cache
+def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
+    return get_lapack_funcs(name, dtype=dtype)
 
 
 def _is_single(matrices: Array) -> bool:

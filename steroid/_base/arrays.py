@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steroid._base.errors import InputError
+from steroid._base.lean_numpy import lean_numpy
 
 Array: TypeAlias = Any  # any array that follows the Array API
 Namespace: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
 
+_NUMPY_TYPES = (np.ndarray, np.generic)
+
 
 def namespace(array: Array) -> Namespace:
-    # NumPy 2 conforms by itself, and small problems feel the cost of the wrappers.
-    return np if isinstance(array, np.ndarray | np.generic) else array_api_compat.array_namespace(array)
+    return lean_numpy if isinstance(array, _NUMPY_TYPES) else array_api_compat.array_namespace(array)
 
 
 def library(array: Array) -> str:
@@ -25,15 +27,17 @@ def library(array: Array) -> str:
 
 
 def is_lazy(array: Array) -> bool:
-    return library(array) == "dask"
+    return hasattr(array, "__dask_graph__")
 
 
 def as_real(data: object, name: str) -> Array:
     """`data` as a real numeric array in its own library, not copied. Lists become NumPy arrays."""
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return data
     if isinstance(data, np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array; fill the masked entries first, with .filled(value)")
     array: Array = data
-    if isinstance(data, np.ndarray | np.generic) or not array_api_compat.is_array_api_obj(data):
+    if isinstance(data, _NUMPY_TYPES) or not array_api_compat.is_array_api_obj(data):
         try:
             array = np.asarray(data)
         except (TypeError, ValueError, RuntimeError) as error:
@@ -51,6 +55,8 @@ def as_real(data: object, name: str) -> Array:
 def float_dtype(array: Array) -> Any:
     """The dtype that `array` is computed in: float32 for single and half precision, else float64."""
     xp = namespace(array)
+    if array.dtype == xp.float64:
+        return xp.float64
     narrow = xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits <= 32
     return xp.float32 if narrow else xp.float64
 

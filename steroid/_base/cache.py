@@ -1,4 +1,8 @@
-"""One thread-safe cache for index tables and their device copies, bounded in bytes."""
+"""One thread-safe cache for index tables and their device copies, bounded in bytes.
+
+The oldest entries leave first. Unlike least-recently-used order, that lets a hit go without the lock,
+and a small problem makes dozens of hits.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -6,12 +10,29 @@ from functools import wraps
 from threading import Lock
 from typing import Any, TypeVar
 
-from cachetools import LRUCache
-
-CAPACITY = 256 * 2**20
-_ENTRY_OVERHEAD = 512
+_ENTRY_OVERHEAD = 1024
 
 T = TypeVar("T")
+
+
+class Cache:
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.used = capacity, 0
+        self._entries: dict[Hashable, Any] = {}
+        self._lock = Lock()
+        self.get = self._entries.get
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        value: T | None = self.get(key)
+        if value is None:
+            value = build()  # outside the lock, since tables are built from other tables
+            with self._lock:
+                if key not in self._entries and _size(value) <= self.capacity:
+                    self._entries[key] = value
+                    self.used += _size(value)
+                while self.used > self.capacity:
+                    self.used -= _size(self._entries.pop(next(iter(self._entries))))
+        return value
 
 
 def _size(value: Any) -> int:
@@ -20,19 +41,7 @@ def _size(value: Any) -> int:
     return _ENTRY_OVERHEAD + 8 * int(math.prod(getattr(value, "shape", ())))
 
 
-_entries: LRUCache[Hashable, Any] = LRUCache(CAPACITY, getsizeof=_size)
-_lock = Lock()
-
-
-def remember(key: Hashable, build: Callable[[], T]) -> T:
-    with _lock:
-        value: T | None = _entries.get(key)
-    if value is None:
-        value = build()  # outside the lock, since tables are built from other tables
-        if _size(value) <= CAPACITY:
-            with _lock:
-                _entries[key] = value
-    return value
+CACHE = Cache(256 * 2**20)
 
 
 def cached(build: Callable[..., T]) -> Callable[..., T]:
@@ -40,6 +49,7 @@ def cached(build: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(build)
     def lookup(*args: Hashable) -> T:
-        return remember((build, args), lambda: build(*args))
+        value: T | None = CACHE.get((build, args))
+        return CACHE.remember((build, args), lambda: build(*args)) if value is None else value
 
     return lookup

@@ -6,8 +6,9 @@ from steroid._base.arrays import Array, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decompose.passes import Passes
-from steroid._decompose.plan import Options, Plan
+from steroid._decompose.plan import Options, make_plan
 from steroid._solvers.nonnegative import MAX_PASSES, fit_nonnegative
+from steroid._solvers.pool import occupied
 from steroid._solvers.selective import fit_basic, fit_sparse
 from steroid._solvers.subspace import within_subspace
 from steroid._solvers.terms import Terms, by_case, chunks, join, one_by_one
@@ -23,6 +24,7 @@ class ExactTerms:
     def __call__(self, space: Space, targets: Array) -> Terms:
         if space.order <= 2 and targets.shape[1] == 1:  # the head is all of a vector or a matrix
             vectors, weights, _ = grow_tree(space, targets[:, 0, :])
+            weights = space.ws.xp.where(occupied(space.ws, vectors), weights, 0.0)
             self.progress.finish_pass(1, 0.0)
             return self._choose(space, targets, self._head(space, weights[:, None, :], vectors))
         # The sparse fit spends the tolerance itself.
@@ -34,9 +36,15 @@ class ExactTerms:
         if self.options.exhaustive and space.dim > 1:
             return self._by_passes(space, targets)
         ws, xp = space.ws, space.ws.xp
-        powers = PowerMatrix(space, axes[:, None, ...], keep=True)
+        goal = max(self.options.tol / 2, 4 * ws.eps)
+        # The main axis of a diagonal tensor has at least its even share of the norm. Most fail that test.
+        if float(xp.max(xp.abs(targets @ space.powers(axes[..., :1])))) < space.dim**-0.5 - goal:
+            return self._by_passes(space, targets)
+        powers = PowerMatrix(space, axes[:, None, ...])
         weights = powers.transpose(targets)
-        diagonal = xp.max(norm(targets - powers.apply(weights)), axis=-1) <= max(self.options.tol / 2, 4 * ws.eps)
+        diagonal = xp.max(norm(targets - powers.apply(weights)), axis=-1) <= goal
+        if self._needs_signs(space):
+            diagonal = diagonal & xp.all(weights[:, 0, :] >= 0, axis=-1)
 
         def finish(diagonal: int, targets: Array, weights: Array, axes: Array) -> Terms:
             if not diagonal:
@@ -44,8 +52,6 @@ class ExactTerms:
             self.progress.finish_pass(1, 0.0)
             return self._choose(space, targets, Terms(weights, axes))
 
-        if self._needs_signs(space):
-            diagonal = diagonal & xp.all(weights[:, 0, :] >= 0, axis=-1)
         return by_case(ws, diagonal, finish, targets, weights, axes)
 
     def _needs_signs(self, space: Space) -> bool:
@@ -57,13 +63,13 @@ class ExactTerms:
 
     def _by_passes(self, space: Space, targets: Array) -> Terms:
         ws, options, (members, stack, _) = space.ws, self.options, targets.shape
-        plan = Plan(space, stack, options, self.budget)
+        plan = make_plan(space, stack, options, self.budget)
         if self._needs_signs(space):
             passes = options.max_passes or MAX_PASSES
             fit = partial(fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress)
             return one_by_one(ws, fit, targets)
         step = self.budget.how_many(plan.member_bytes, min(members, 16 * ws.block_bytes // plan.member_bytes))
-        run = Passes(plan, self.progress).run
+        run = Passes(plan, self.budget, self.progress).run
         terms = join(ws, [run(targets[rows, ...]) for rows in chunks(members, step)])
         if options.fit == "basic":
             return one_by_one(ws, partial(fit_basic, space), targets, terms.vectors)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arguments import positive_number
-from steroid._base.arrays import Array, HostArray, as_real, divide, is_lazy, norm, require_finite, unit_columns
+from steroid._base.arrays import Array, HostArray, as_real, is_lazy, norm, require_finite
 from steroid._base.errors import InputError
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
 from steroid._solvers.subspace import subspace_bytes
-from steroid._solvers.terms import Terms, chunks, join
+from steroid._solvers.terms import Terms, chunks, errors_of, join
 from steroid._solvers.tree import tree_bytes
 from steroid._tensors import dense, tables
-from steroid._tensors.power_matrix import PowerMatrix, product_bytes
+from steroid._tensors.power_matrix import product_bytes
 from steroid._tensors.space import Space
 from steroid._tensors.symmetric import SymmetricTensor
 
@@ -92,7 +92,8 @@ class Job:
                 used = ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
                 weights = ws.xp.where(used, weights * lengths * peaks, 0.0)
                 parts.append(canonical(space, Terms(weights, vectors), positive))
-                residuals.append(_true_residuals(space, entries[rows, ...], parts[-1]))
+                returned = Terms(parts[-1].weights / peaks / lengths, parts[-1].vectors)
+                residuals.append(ws.cast(errors_of(space, targets, returned)))
             if not parts:
                 parts, residuals = [Terms(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0))], [ws.zeros(0)]
             weights, vectors = join(ws, parts)
@@ -138,9 +139,10 @@ def normalized(space: Space, entries: Array) -> tuple[Array, Array, Array]:
     xp = space.ws.xp
     peaks = xp.max(xp.abs(entries), axis=-1, keepdims=True)
     require_finite(peaks, "the tensor")
-    coordinates = divide(entries, peaks) * space.scales
-    lengths = norm(coordinates, keepdims=True)
-    return divide(coordinates, lengths), peaks, lengths
+    peaks = xp.where(peaks == 0, 1.0, peaks)
+    coordinates = entries / peaks * space.scales
+    lengths = xp.maximum(norm(coordinates, keepdims=True), 1.0)  # below one only for a zero tensor
+    return coordinates / lengths, peaks, lengths
 
 
 def leading_signs(ws: Workspace, vectors: Array) -> Array:
@@ -150,24 +152,12 @@ def leading_signs(ws: Workspace, vectors: Array) -> Array:
 
 
 def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
-    """Sorted by falling size, without zero terms, and with unit vectors whose largest entry is positive."""
+    """Sorted by falling size, without zero terms, and with each vector's largest entry positive."""
     ws, xp = space.ws, space.ws.xp
     sizes = xp.max(xp.abs(terms.weights), axis=1)
     falling = xp.argsort(-sizes, axis=-1, stable=True)[:, : int(xp.max(ws.count(sizes != 0)))]
-    weights, vectors = ws.columns(terms.weights, falling), unit_columns(ws.columns(terms.vectors, falling))
+    weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
     if space.order % 2 == 0:
         return Terms(weights, vectors * leading_signs(ws, vectors))
     signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
     return Terms(weights * signs, vectors * signs)
-
-
-def _true_residuals(space: Space, entries: Array, terms: Terms) -> Array:
-    """Measured on the terms as returned, in float64 wherever the device has it."""
-    wide = space.within(space.ws.widest())
-    ws, xp = wide.ws, wide.ws.xp
-    entries = ws.cast(entries)
-    peaks = xp.max(xp.abs(entries), axis=(1, 2), keepdims=True)
-    targets = divide(entries, peaks) * wide.scales
-    sums = PowerMatrix(wide, ws.cast(terms.vectors)[:, None, ...]).apply(divide(ws.cast(terms.weights), peaks))
-    residuals = divide(norm(norm(targets - sums)), norm(norm(targets)))
-    return space.ws.cast(xp.where(xp.isnan(residuals), xp.inf, residuals))

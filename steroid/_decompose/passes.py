@@ -7,12 +7,13 @@ last pass adds fixed vectors that cover the sphere: their powers span every tens
 from functools import partial
 
 from steroid._base.arrays import Array, norm
+from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decompose.plan import Plan
 from steroid._solvers import direct, iterative
 from steroid._solvers.harmonics import natural_weight
 from steroid._solvers.pool import distinct, rotation, spread_vectors
-from steroid._solvers.terms import Terms, by_case
+from steroid._solvers.terms import Terms, by_case, errors_of
 from steroid._solvers.tree import grow_tree
 from steroid._tensors.power_matrix import PowerMatrix
 
@@ -20,7 +21,6 @@ _DIRECT = {
     "full": direct.fit_full,
     "symmetric": direct.fit_symmetric,
     "gram": direct.fit_gram,
-    "cholesky": direct.fit_cholesky,
 }
 _TOO_FEW, _SHORT, _SPANNING = range(3)
 _TAME = 8  # times the weights that evenly spread vectors would need
@@ -29,8 +29,8 @@ _TAME = 8  # times the weights that evenly spread vectors would need
 class Passes:
     """Minimum-norm terms for targets (B, K, N) of unit norm. Members leave as soon as they are done."""
 
-    def __init__(self, plan: Plan, progress: Progress) -> None:
-        self.plan, self.progress = plan, progress
+    def __init__(self, plan: Plan, budget: Budget, progress: Progress) -> None:
+        self.plan, self.budget, self.progress = plan, budget, progress
         self.space, self.ws, self.options = plan.space, plan.space.ws, plan.options
         self.goal = self.options.tol / 2
 
@@ -46,8 +46,9 @@ class Passes:
         pool = pool[..., : min(pool.shape[-1], plan.most_terms)]
         # A pruned tree shows structure, and then a few vectors may be exact. Try, if that is cheap.
         short = int(min(0.8 * number * plan.leaves_per_pass, 10 * self.space.size**0.5))
-        always = self.options.exhaustive or number == self.options.max_passes
-        cases = xp.where(counts >= plan.enough, _SPANNING, xp.astype((counts <= short) | always, xp.int64))
+        if self.options.exhaustive or number == self.options.max_passes:
+            short = plan.enough
+        cases = xp.where(counts >= plan.enough, _SPANNING, xp.astype(counts <= short, xp.int64))
         return by_case(ws, cases, partial(self._try, number), targets, pool, tails, head_weights, leaves)
 
     def _leaves(self, number: int, tails: Array, missing: int) -> tuple[Array, Array]:
@@ -68,8 +69,10 @@ class Passes:
         xp, last = self.ws.xp, number == self.options.max_passes
         weights, errors = self._fit(targets, pool, spanning=case == _SPANNING, last=last)
         self.progress.finish_pass(number, float(xp.max(errors)))
-        done = (errors <= self.goal) | last
-        if not (self.options.exhaustive or last):
+        if last:
+            return Terms(weights, pool)
+        done = errors <= self.goal
+        if not self.options.exhaustive:
             done = done & (xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1) <= _TAME * natural_weight(self.space))
 
         def finish(done: int, weights: Array, targets: Array, pool: Array, *tree: Array) -> Terms:
@@ -101,37 +104,36 @@ class Passes:
 
     def _fit(self, targets: Array, pool: Array, *, spanning: bool, last: bool) -> tuple[Array, Array]:
         """Weights (B, K, R), and each member's largest residual (B,)."""
-        xp, plan = self.ws.xp, self.plan
-        powers = PowerMatrix(self.space, pool[:, None, ...])
-
-        def errors_of(weights: Array) -> Array:
-            errors = xp.max(norm(targets - powers.apply(weights)), axis=-1)
-            return xp.where(xp.isnan(errors), xp.inf, errors)
-
-        if not spanning:
+        xp, plan, powers = self.ws.xp, self.plan, None
+        if not spanning or plan.solver in _DIRECT:
             weights = self._careful_fit(targets, pool)
-            return weights, errors_of(weights)
+            return weights, errors_of(self.space, targets, Terms(weights, pool))
         if plan.solver == "iterative":
             weights = iterative.fit_spanning(
                 self.space, targets, pool, goal=self.goal, keep=plan.keep_powers, patient=last, progress=self.progress
             )
         else:
-            weights = _DIRECT[plan.solver](self.space, targets, pool)
-        errors = errors_of(weights)
-        if last and plan.solver in ("cholesky", "iterative"):  # these two rely on a spanning pool
+            powers = self.space.powers(pool)
+            weights = direct.fit_cholesky(self.space, targets, powers)
+        errors = errors_of(self.space, targets, Terms(weights, pool), powers)
+        del powers
+        if not last:
+            return weights, errors
 
-            def refit(missed: int, weights: Array, targets: Array, pool: Array) -> Terms:
-                return Terms(self._careful_fit(targets, pool) if missed else weights, pool)
+        # These two solvers rely on a well-conditioned pool that spans, and no further pass will bring one.
+        def refit(missed: int, weights: Array, targets: Array, pool: Array) -> Terms:
+            return Terms(self._careful_fit(targets, pool) if missed else weights, pool)
 
-            missed = errors > max(self.options.tol, 20 * self.ws.eps)
-            if bool(xp.any(missed)):
-                second = by_case(self.ws, missed, refit, weights, targets, pool).weights
-                weights = xp.where((errors_of(second) < errors)[:, None, None], second, weights)
-                errors = errors_of(weights)
+        missed = errors > max(self.goal, 20 * self.ws.eps)
+        if bool(xp.any(missed)):
+            second = by_case(self.ws, missed, refit, weights, targets, pool)
+            second_errors = errors_of(self.space, targets, second)
+            weights = xp.where((second_errors < errors)[:, None, None], second.weights, weights)
+            errors = xp.minimum(errors, second_errors)
         return weights, errors
 
     def _careful_fit(self, targets: Array, pool: Array) -> Array:
-        solver = self.plan.careful_solver(targets.shape[0], pool.shape[-1])
+        solver = self.plan.careful_solver(targets.shape[0], pool.shape[-1], self.budget)
         if solver == "iterative":
             keep = self.plan.keep_powers and self.options.solver == "iterative"
             return iterative.fit_any(self.space, targets, pool, keep=keep, progress=self.progress)

@@ -1,8 +1,9 @@
 """What a decomposition will do, and what that will cost, worked out before any of it is done."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
+from steroid._base.cache import cached
 from steroid._base.memory import Budget
 from steroid._base.progress import logger
 from steroid._solvers.iterative import inner_space
@@ -21,8 +22,7 @@ _LARGEST_SVD = 5000  # unique entries, for a fallback that nobody asked for by n
 _SPARE_PASSES = 2
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     tol: float
     fit: str = "min_norm"
     solver: str = "auto"
@@ -41,83 +41,72 @@ def most_terms(dim: int, order: int, options: Options) -> int:
     return 2 * size + 2 + (size + (1 + _SPARE_PASSES) * 2 * leaves if options.exhaustive else size // 2)
 
 
-class Plan:
-    """The sizes and solvers for a stack of K tensors that fills its space."""
+class Plan(NamedTuple):
+    """The solver and the sizes for a stack of K tensors that fills its space."""
 
-    def __init__(self, space: Space, stack: int, options: Options, budget: Budget) -> None:
-        self.space, self.stack, self.options, self.budget = space, stack, options, budget
-        self.solver = options.solver
-        if self.solver == "auto":
-            self.solver = "cholesky"
-            if space.size >= _ITERATIVE_FROM or not budget.allows(self._bytes()):
-                self.solver = "iterative"
-        self.member_bytes = self._bytes()
-        work = f"fitting n={space.dim}, d={space.order} with solver={options.solver!r}, fit={options.fit!r}"
-        budget.require(self.member_bytes, work)
-        # Stored half-order powers make the iterations faster, but they can do without.
-        stored = self.most_terms * column_bytes(inner_space(space) if options.solver == "auto" else space)
-        self.keep_powers = self.solver == "iterative" and budget.allows(self.member_bytes + stored)
-        self.member_bytes += stored * self.keep_powers
-        logger.info("%s: %s, about %d bytes each", work, self.solver, self.member_bytes)
+    space: Space
+    options: Options
+    solver: str
+    wanted: int  # the candidates to aim for
+    enough: int  # the candidates from which a generic pool spans the space safely
+    leaves_per_pass: int
+    tree_passes: int  # a pool that does not span after these has stalled
+    most_terms: int
+    member_bytes: int
+    keep_powers: bool = False
 
-    @property
-    def wanted(self) -> int:
-        """The candidates to aim for. Iterations need more of them to converge quickly."""
-        return math.ceil((2 if self.solver == "iterative" else 1.4) * self.space.size) + 2
-
-    @property
-    def enough(self) -> int:
-        """The candidates from which a generic pool spans the space safely."""
-        if self.options.exhaustive:
-            return self.space.size
-        return int((1.9 if self.solver == "iterative" else 1.05) * self.space.size)
-
-    @property
-    def leaves_per_pass(self) -> int:
-        return generic_leaves(self.space.dim, self.space.order, self._limit) * self.stack
-
-    @property
-    def tree_passes(self) -> int:
-        """A pool that does not span after more passes than a generic tensor needs has stalled."""
-        return -(-self.enough // self.leaves_per_pass) + _SPARE_PASSES
-
-    @property
-    def most_terms(self) -> int:
-        if not self.options.exhaustive:
-            return self.wanted + self.space.size // 2
-        passes = min(self.tree_passes, self.options.max_passes or self.tree_passes)
-        return passes * self.leaves_per_pass + self.wanted
-
-    def careful_solver(self, members: int, columns: int) -> str:
+    def careful_solver(self, members: int, columns: int, budget: Budget) -> str:
         """The solver for pools that may not span the target."""
         if self.options.solver != "auto":
             return self.solver
-        affordable = self.budget.allows(members * (self.member_bytes + self._fit_bytes("symmetric", columns)))
+        size = self.member_bytes + _fit_bytes(self.space, "symmetric", columns)
         quick = min(self.space.size, columns) <= _LARGEST_SVD
-        return "symmetric" if affordable and quick else "iterative"
+        return "symmetric" if quick and budget.allows(members * size) else "iterative"
 
-    @property
-    def _limit(self) -> int | None:
-        return None if self.options.exhaustive else -(-self.wanted // self.stack)
 
-    def _bytes(self) -> int:
-        space, columns, size = self.space, self.most_terms, self.space.size
-        pool = space.ws.itemsize * columns * (5 * space.dim + 6 * self.stack + 8)
-        cosines = 3 * space.ws.itemsize * min(columns, 256) ** 2
-        tree = self.stack * tree_bytes(space, self._limit)
-        products = self.stack * (product_bytes(space, columns) + 8 * (3 * space.order + 12) * size)
-        host = {"min_norm": 0, "basic": 4, "nonnegative": 6, "sparse": 60}[self.options.fit] * 8 * size * columns
-        if self.options.fit == "nonnegative" and space.order > 1:
-            host += refine_bytes(space, size) + sphere_bytes(space, columns)
-        return pool + products + max(tree, cosines, self._fit_bytes(self.solver, columns), host)
+def make_plan(space: Space, stack: int, options: Options, budget: Budget) -> Plan:
+    """The fastest plan that fits the budget."""
+    automatic = options.solver == "auto"
+    plan: Plan = _plan(space, stack, options, "cholesky" if automatic else options.solver)
+    if automatic and (space.size >= _ITERATIVE_FROM or not budget.allows(plan.member_bytes)):
+        plan = _plan(space, stack, options, "iterative")
+    work = f"fitting n={space.dim}, d={space.order} with solver={options.solver!r}, fit={options.fit!r}"
+    budget.require(plan.member_bytes, work)
+    if plan.solver == "iterative":  # stored half-order powers make it faster, but it can do without
+        size = plan.member_bytes + plan.most_terms * column_bytes(inner_space(space) if automatic else space)
+        if budget.allows(size):
+            plan = plan._replace(member_bytes=size, keep_powers=True)
+    logger.info("%s: %s, about %d bytes each", work, plan.solver, plan.member_bytes)
+    return plan
 
-    def _fit_bytes(self, solver: str, columns: int) -> int:
-        size, item = self.space.size, self.space.ws.itemsize
-        if solver == "iterative":
-            return 0
-        if solver == "cholesky":
-            return item * size * max(2 * columns + size, columns + 4 * size)
-        if solver == "gram":
-            return 6 * item * columns**2
-        rows: int = self.space.dim**self.space.order if solver == "full" else size
-        return item * (4 * rows * columns + 4 * min(rows, columns) ** 2) + 16 * rows
+
+@cached
+def _plan(space: Space, stack: int, options: Options, solver: str) -> Plan:
+    size, item = space.size, space.ws.itemsize
+    aim, safe = (2, 1.9) if solver == "iterative" else (1.4, 1.05)  # iterations need more to be quick
+    wanted, enough = math.ceil(aim * size) + 2, size if options.exhaustive else int(safe * size)
+    limit = None if options.exhaustive else -(-wanted // stack)
+    leaves = stack * generic_leaves(space.dim, space.order, limit)
+    passes = -(-enough // leaves) + _SPARE_PASSES
+    columns = wanted + (leaves * min(passes, options.max_passes or passes) if options.exhaustive else size // 2)
+
+    pool = item * columns * (5 * space.dim + 6 * stack + 8)
+    products = stack * (product_bytes(space.within(space.ws.widest), columns) + 8 * (3 * space.order + 12) * size)
+    cosines = 3 * item * min(columns, 256) ** 2
+    host = 8 * size * columns * {"min_norm": 0, "basic": 4, "nonnegative": 6, "sparse": 60}[options.fit]
+    if options.fit == "nonnegative" and space.order > 1:
+        host += refine_bytes(space, size) + sphere_bytes(space, columns)
+    steps = (stack * tree_bytes(space, limit), cosines, _fit_bytes(space, solver, columns), host)
+    return Plan(space, options, solver, wanted, enough, leaves, passes, columns, pool + products + max(steps))
+
+
+def _fit_bytes(space: Space, solver: str, columns: int) -> int:
+    size, item = space.size, space.ws.itemsize
+    if solver == "iterative":
+        return 0
+    if solver == "cholesky":
+        return item * size * max(2 * columns + size, columns + 4 * size)
+    if solver == "gram":
+        return 6 * item * columns**2
+    rows: int = space.dim**space.order if solver == "full" else size
+    return 8 * (4 * rows * columns + 4 * min(rows, columns) ** 2) + 16 * rows

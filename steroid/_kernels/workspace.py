@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from steroid._base.arrays import Array, HostArray, Namespace, as_real, float_dtype, library, namespace
-from steroid._base.cache import remember
+from steroid._base.cache import CACHE
 from steroid._base.errors import InputError
+from steroid._base.lean_numpy import lean_numpy
 from steroid._base.memory import Budget
 from steroid._kernels.protocol import Backend
 from steroid._kernels.registry import native_backend, resolve
@@ -23,12 +25,19 @@ class Workspace:
         self.itemsize = 4 if dtype == xp.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
-        self._key = (xp, self.itemsize, str(device))
+        self.block_bytes = backend.block_bytes(device)
 
     @classmethod
     def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
-        device = array_api_compat.device(array)
-        return cls(backend or native_backend(array), namespace(array), float_dtype(array), device)
+        xp = namespace(array)
+        device = "cpu" if xp is lean_numpy else array_api_compat.device(array)
+        return cls._shared(backend or native_backend(array), xp, float_dtype(array), device)
+
+    @classmethod
+    def _shared(cls, backend: Backend, xp: Namespace, dtype: Any, device: Any) -> "Workspace":
+        """One object for equal workspaces, so that it can be part of a cache key."""
+        key = (id(backend), xp, dtype == xp.float32, str(device))
+        return CACHE.remember(key, lambda: cls(backend, xp, dtype, device))
 
     def using(self, choice: str | Backend | None) -> "Workspace":
         """The workspace in which the chosen backend computes on this one's arrays."""
@@ -38,15 +47,13 @@ class Workspace:
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
 
     def with_dtype(self, dtype: Any) -> "Workspace":
-        return self if dtype == self.dtype else Workspace(self.backend, self.xp, dtype, self.device)
+        return self._shared(self.backend, self.xp, dtype, self.device)
 
+    @cached_property
     def widest(self) -> "Workspace":
         """This workspace in float64, if the device has it."""
-        if self.itemsize == 8:
-            return self
-        info = self.xp.__array_namespace_info__
-        dtypes = remember(("dtypes", self._key), lambda: info().dtypes(device=self.device))
-        return self.with_dtype(dtypes.get("float64", self.dtype))
+        dtypes = self.xp.__array_namespace_info__().dtypes(device=self.device)
+        return self.with_dtype(self.xp.float64) if "float64" in dtypes else self
 
     def scope(self) -> AbstractContextManager[object]:
         return self.backend.scope(self.device)
@@ -54,15 +61,11 @@ class Workspace:
     def budget(self, max_memory: float | None = None) -> Budget:
         return Budget(max_memory, lambda: self.backend.free_memory(self.device))
 
-    @property
-    def block_bytes(self) -> int:
-        return self.backend.block_bytes(self.device)
-
     def table(self, build: Callable[..., Any], *args: Hashable) -> Any:
         """The host table `build(*args)`, moved to the device once."""
-        if self.xp is np and self.itemsize == 8:
+        if self.xp is lean_numpy and self.itemsize == 8:
             return build(*args)
-        return remember((build, args, self._key), lambda: self._move(build(*args)))
+        return CACHE.remember((build, args, self), lambda: self._move(build(*args)))
 
     def _move(self, table: Any) -> Any:
         if isinstance(table, tuple):
@@ -76,7 +79,7 @@ class Workspace:
 
     def receive(self, array: Array, source: "Workspace") -> Array:
         """An array of `source`, brought here."""
-        if source.xp is self.xp and source.device == self.device:
+        if source is self or (source.xp is self.xp and source.device == self.device):
             return array
         if source.xp is not self.xp:
             array = self.backend.adopt(array, source.backend.to_host)
@@ -87,7 +90,7 @@ class Workspace:
     def accept(self, data: object, name: str) -> Array:
         """A user's second array, such as points, made to match the first. Host data is moved."""
         array = as_real(data, name)
-        if namespace(array) is np:
+        if namespace(array) is lean_numpy:
             return self.from_host(array.astype(float, copy=False) if array.dtype.kind != "f" else array)
         if namespace(array) is not self.xp or array_api_compat.device(array) != self.device:
             raise InputError(
@@ -116,13 +119,15 @@ class Workspace:
     def gather(self, array: Array, positions: Array) -> Array:
         """``array[..., positions]``, for positions of any shape."""
         xp = self.xp
-        if positions.ndim == 1:
+        if positions.ndim == 1 or xp is lean_numpy:
             return xp.take(array, positions, axis=array.ndim - 1)
         flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
         return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
 
     def columns(self, matrices: Array, chosen: Array) -> Array:
         """From each matrix (..., n, R), its own columns `chosen` (..., k)."""
+        if chosen.ndim == 2 and chosen.shape[0] == 1:
+            return self.xp.take(matrices, chosen[0, :], axis=matrices.ndim - 1)
         return self.xp.take_along_axis(matrices, chosen[..., None, :], axis=-1)
 
     def count(self, mask: Array) -> Array:

@@ -22,13 +22,15 @@ def fit_full(space: Space, targets: Array, pool: Array) -> Array:
     """The paper's first form: X has all n^d rows."""
     ws = space.ws
     positions = ws.table(tables.dense_positions, space.dim, space.order)
-    matrix = ws.xp.take(space.monomials(pool), positions, axis=1)
+    matrix = ws.xp.take(space.monomials(pool, space.order), positions, axis=1)
     return least_squares(ws, matrix, ws.gather(targets / space.scales, positions).mT).mT
 
 
 def fit_symmetric(space: Space, targets: Array, pool: Array) -> Array:
     """The second form: unique rows only, weighted so that the fit is still the Frobenius one."""
-    return least_squares(space.ws, space.powers(pool), targets.mT).mT
+    ws, wide = space.ws, space.within(space.ws.widest)  # float32 powers would spoil high orders
+    matrix = wide.powers(wide.ws.cast(pool))
+    return ws.cast(wide.ws.backend.lstsq(matrix, wide.ws.cast(targets).mT, cutoff(ws, matrix)).mT)
 
 
 def fit_gram(space: Space, targets: Array, pool: Array) -> Array:
@@ -44,13 +46,12 @@ def fit_gram(space: Space, targets: Array, pool: Array) -> Array:
     return weights
 
 
-def fit_cholesky(space: Space, targets: Array, pool: Array) -> Array:
-    """The fastest form, l = X^T (X X^T)^-1 a. It is right only if X spans the target, so check it."""
+def fit_cholesky(space: Space, targets: Array, matrix: Array) -> Array:
+    """The fastest form, given X: l = X^T (X X^T)^-1 a. It is right only if X spans the target, so check it."""
     ws, xp = space.ws, space.ws.xp
-    matrix = space.powers(pool)
     gram = matrix @ matrix.mT
     # The shift keeps a singular member from raising; refinement removes its effect on the others.
-    largest = xp.max(xp.linalg.diagonal(gram), axis=-1)[:, None, None]
+    largest = xp.max(gram, axis=(-2, -1), keepdims=True)
     gram += ws.eye(space.size) * (8 * ws.eps * largest)
     solve = ws.backend.factorize(gram)
     weights = solve(targets.mT).mT @ matrix

@@ -15,6 +15,7 @@ from steroid._tensors import tables
 from steroid._tensors.space import Space
 
 
+@cached
 def natural_weight(space: Space) -> float:
     """The L1 norm of the weights that evenly spread vectors need, for the hardest unit tensor."""
     return math.sqrt(math.prod((space.dim + 2 * k) / (k + 1) for k in range(space.order)))

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
-from steroid._base.arrays import Array, namespace
+from steroid._base.arrays import Array, namespace, unit_columns
+from steroid._base.cache import cached
 from steroid._solvers.terms import Terms, by_case
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 
-Solve = Callable[[Space, Array, Array], Terms]  # (space, targets, principal axes (B, n, n))
+Solve = Callable[[Space, Array, Array], Terms]  # (space, targets, principal axes (B, n, n), main one first)
 
 
 def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) -> Terms:
@@ -22,7 +23,7 @@ def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) ->
 
     def measure(thin: int, targets: Array, axes: Array, unfolding: Array) -> Terms:
         if not thin:
-            return solve(space, targets, axes)
+            return solve(space, targets, xp.flip(axes, axis=-1))
         axes, sizes, _ = ws.backend.svd(unfolding)
         return by_case(ws, numerical_rank(sizes, negligible), reduce, targets, axes)
 
@@ -34,7 +35,7 @@ def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) ->
         basis = axes[..., :rank]
         identity = xp.broadcast_to(ws.eye(rank), (targets.shape[0], rank, rank))
         weights, vectors = solve(space.of_dim(rank), space.transform(targets, basis), identity)
-        return Terms(weights, basis @ vectors)
+        return Terms(weights, unit_columns(basis @ vectors))
 
     return by_case(ws, maybe_thin, measure, targets, axes, unfolding)
 
@@ -54,6 +55,7 @@ def numerical_rank(sizes: Array, negligible: float) -> Array:
     return xp.sum(xp.astype(tails > negligible**2, xp.int64), axis=-1)
 
 
+@cached
 def subspace_bytes(space: Space) -> tuple[int, int]:
     """Bounds on the memory for the tables, and on the working memory for each tensor."""
     dim, order = space.dim, space.order

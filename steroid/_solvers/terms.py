@@ -3,8 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from steroid._base.arrays import Array
+from steroid._base.arrays import Array, norm
 from steroid._kernels.workspace import Workspace
+from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.space import Space
+
+_TINY = 6000  # entries of X; up to here, forming it is the quickest way to use it once
 
 
 class Terms(NamedTuple):
@@ -12,6 +16,22 @@ class Terms(NamedTuple):
 
     weights: Array  # (B, K, R)
     vectors: Array  # (B, n, R)
+
+
+def errors_of(space: Space, targets: Array, terms: Terms, powers: Array | None = None) -> Array:
+    """Each member's largest error (B,), in float64 wherever the device has it. `powers` is X, if known."""
+    wide = space.ws.widest
+    if wide is not space.ws:
+        space, targets, terms = space.within(wide), wide.cast(targets), Terms(*map(wide.cast, terms))
+        powers = None
+    if powers is None and space.size * terms.vectors.shape[-1] <= _TINY:
+        powers = space.powers(terms.vectors)
+    if powers is not None:
+        sums = terms.weights @ powers.mT
+    else:
+        sums = PowerMatrix(space, terms.vectors[:, None, ...]).apply(terms.weights)
+    errors = wide.xp.max(norm(targets - sums), axis=-1)
+    return wide.xp.where(wide.xp.isnan(errors), wide.xp.inf, errors)
 
 
 def join(ws: Workspace, parts: Sequence[Terms]) -> Terms:

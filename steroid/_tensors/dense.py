@@ -1,6 +1,7 @@
 """From dense arrays to unique entries, with the symmetry check."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -30,23 +31,23 @@ def cube_shape(array: Array, order: int | None) -> tuple[int, int]:
 
 
 def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[Array, Array | None]:
-    """The unique entries (..., N), and the relative norm (...) of any round-off asymmetry."""
+    """The unique entries (..., N), and the relative norm (...) of any round-off asymmetry.
+
+    The caller checks that the entries are finite.
+    """
     ws, xp = space.ws, space.ws.xp
     batch, cells = tuple(array.shape[: array.ndim - space.order]), space.dim**space.order
     members, each = math.prod(batch), 6 * cells * ws.itemsize
     budget.require(each + 16 * cells + tables.table_bytes(space.dim, space.order), "packing this tensor")
     step = budget.how_many(each, min(members, 4 * ws.block_bytes // each))
-    precision = float(xp.finfo(array.dtype).eps) if xp.isdtype(array.dtype, "real floating") else 0.0
-    round_off = max(precision, ws.eps) ** 0.8
     flat = xp.reshape(array, (members, cells))
     pieces, skews = [], []
     for start in range(0, max(members, 1), step):
         chunk = ws.cast(flat[start : min(start + step, members), :])
-        require_finite(chunk, "the tensor")
         if symmetrize:
             values, skew = _average(space, chunk), None
         else:
-            values, skew = _checked(space, chunk, round_off, batch, start)
+            values, skew = _checked(space, chunk, array.dtype, batch, start)
         pieces.append(values)
         skews.append(skew)
     values = xp.reshape(xp.concat(pieces), (*batch, space.size))
@@ -57,7 +58,7 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
 
 
 def _checked(
-    space: Space, chunk: Array, round_off: float, batch: tuple[int, ...], start: int
+    space: Space, chunk: Array, dtype: Any, batch: tuple[int, ...], start: int
 ) -> tuple[Array, Array | None]:
     ws, xp = space.ws, space.ws.xp
     positions = ws.table(tables.dense_positions, space.dim, space.order)
@@ -68,8 +69,10 @@ def _checked(
         # Averaging changes nothing here, but it makes the gradient symmetric.
         return (_average(space, chunk) if ws.backend.tracks_gradient(chunk) else values), None
     peak = xp.max(xp.abs(plain), axis=-1, keepdims=True)
+    require_finite(peak, "the tensor")
     gaps = divide(xp.max(xp.abs(plain - mirrored), axis=-1), peak[:, 0])
-    if bool(xp.any(gaps > round_off)):
+    precision = max(ws.eps, float(xp.finfo(dtype).eps) if xp.isdtype(dtype, "real floating") else 0)
+    if bool(xp.any(gaps > precision**0.8)):
         worst = int(xp.argmax(gaps))
         place = tuple(map(int, np.unravel_index(start + worst, batch)))
         raise InputError(_describe_asymmetry(space, ws.backend.to_host(plain[worst, :]), place))

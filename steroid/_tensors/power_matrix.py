@@ -44,9 +44,9 @@ class PowerMatrix:
         for start in range(0, max(total, 1), self._width):
             columns = slice(start, min(start + self._width, total))
             vectors = self.vectors[..., columns]
-            low = high = space.of_order(space.order // 2).monomials(vectors)
+            low = high = space.monomials(vectors, space.order // 2)
             if space.order % 2:
-                high = space.of_order(space.order // 2 + 1).monomials(vectors)
+                high = space.monomials(vectors, space.order // 2 + 1)
             if len(self._blocks) > 1:
                 low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
             yield columns, low, high
@@ -94,6 +94,7 @@ def column_bytes(space: Space) -> int:
     return space.ws.itemsize * (tables.count(space.dim, low) + tables.count(space.dim, high))
 
 
+@cached
 def slice_width(space: Space) -> int:
     return max(256, space.ws.block_bytes // column_bytes(space))
 
@@ -145,6 +146,7 @@ def _sources(dim: int, order: int) -> tuple[HostArray, ...]:
     return tuple(part.reshape(b - a, -1) for part, (a, b, _) in zip(parts, blocks, strict=True))
 
 
+@cached
 def product_bytes(space: Space, columns: int) -> int:
     """A bound on the working memory of one product with this many columns."""
     return 4 * min(columns, slice_width(space)) * column_bytes(space) + 5 * space.ws.itemsize * _cells(space)

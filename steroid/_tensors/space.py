@@ -4,17 +4,19 @@ A tensor's *coordinates* are its unique entries times the square roots of their 
 2-norm and dot product are the tensor's Frobenius norm and inner product, so no dense array is needed.
 """
 
+from typing import NamedTuple
+
 from steroid._base.arrays import Array
 from steroid._kernels.workspace import Workspace
 from steroid._tensors import tables
 
 
-class Space:
+class Space(NamedTuple):
     """The symmetric tensors of one dimension and order, in one workspace. Leading axes are a batch."""
 
-    def __init__(self, ws: Workspace, dim: int, order: int) -> None:
-        self.ws, self.dim, self.order = ws, dim, order
-        self.size = tables.count(dim, order)
+    ws: Workspace
+    dim: int
+    order: int
 
     def of_order(self, order: int) -> "Space":
         return Space(self.ws, self.dim, order)
@@ -26,30 +28,33 @@ class Space:
         return Space(ws, self.dim, self.order)
 
     @property
+    def size(self) -> int:
+        return tables.count(self.dim, self.order)
+
+    @property
     def scales(self) -> Array:
         return self.ws.table(tables.scales, self.dim, self.order)
 
-    def monomials(self, vectors: Array) -> Array:
-        """The unique entries (..., N, R) of x^d, for each column x of `vectors` (..., n, R)."""
-        if self.order < 2:
-            return vectors if self.order else self.ws.xp.ones_like(vectors[..., :1, :])
-        low, high = self.order // 2, (self.order + 1) // 2
-        left = self.of_order(low).monomials(vectors)
-        right = left if low == high else self.of_order(high).monomials(vectors)
+    def monomials(self, vectors: Array, order: int) -> Array:
+        """The unique entries (..., N, R) of x^order, for each column x of `vectors` (..., n, R)."""
+        if order < 2:
+            return vectors if order else self.ws.xp.ones_like(vectors[..., :1, :])
+        low, high = order // 2, (order + 1) // 2
+        left = self.monomials(vectors, low)
+        right = left if low == high else self.monomials(vectors, high)
         return self.ws.backend.kron_rows(left, right, *self.ws.table(tables.split, self.dim, low, high))
 
     def powers(self, vectors: Array) -> Array:
         """The coordinates (..., N, R) of x^d: the paper's matrix X, with its unique rows weighted."""
-        return self.monomials(vectors) * self.scales[:, None]
+        return self.monomials(vectors, self.order) * self.scales[:, None]
 
     def unfold(self, tensors: Array, rows: int) -> Array:
         """The matrix with `rows` modes down and the rest across, both sides in coordinates.
 
         It has the nonzero singular values of the dense unfolding.
         """
-        down, across = self.of_order(rows), self.of_order(self.order - rows)
-        positions = self.ws.table(tables.join, self.dim, down.order, across.order)
-        return self.ws.gather(tensors / self.scales, positions) * (down.scales[:, None] * across.scales)
+        positions, factors = self.ws.table(tables.unfolding, self.dim, rows, self.order - rows)
+        return self.ws.gather(tensors, positions) * factors
 
     def fold(self, matrix: Array) -> Array:
         """The transpose of ``unfold(., 1)``: the symmetric part of the tensor with this unfolding."""

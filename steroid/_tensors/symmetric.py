@@ -81,7 +81,8 @@ class SymmetricTensor:
             return cls(values, dim, modes)
         ws = Workspace.of(array)
         with ws.scope():
-            return cls(dense.pack(Space(ws, dim, modes), array, symmetrize, ws.budget())[0], dim, modes)
+            values, _ = dense.pack(Space(ws, dim, modes), array, symmetrize, ws.budget())
+        return cls(values, dim, modes)
 
     @classmethod
     def from_samples(cls, samples: Any, order: int, *, kind: str = "moment") -> "SymmetricTensor":

@@ -1,5 +1,6 @@
 """Index tables, planned on the host. An entry is a sorted index tuple; entries are in lexicographic order."""
 
+from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -8,6 +9,7 @@ from steroid._base.arrays import HostArray
 from steroid._base.cache import cached
 
 
+@lru_cache(maxsize=4096)
 def count(dim: int, order: int) -> int:
     """The number of unique entries, N."""
     return comb(dim + order - 1, order) if order else 1
@@ -85,6 +87,26 @@ def join(dim: int, left: int, right: int) -> HostArray:
         index = np.clip(np.arange(dim), fenced[:, slot, None], fenced[:, slot + 1, None])
         found -= _later(dim, left + 1 - slot)[index]
     return found
+
+
+@cached
+def unfolding(dim: int, left: int, right: int) -> tuple[HostArray, HostArray]:
+    """For each cell of an unfolding, the coordinate that it holds and the factor on it."""
+    cells = join(dim, left, right)
+    return cells, np.outer(scales(dim, left), scales(dim, right)) / scales(dim, left + right)[cells]
+
+
+@cached
+def embedded_unfolding(dim: int, half: int, square: bool) -> tuple[HostArray, HostArray]:
+    """The same for a tensor of order 2 half - 1, embedded. Unless `square`, only the rows that hold index 0.
+
+    In lexicographic order the embedding only appends zeros, and those rows come first.
+    """
+    size = count(dim, 2 * half - 1)
+    cells = join(dim, half if square else half - 1, half)
+    inside = np.minimum(cells, size - 1)
+    factors = np.outer(scales(dim, half)[: len(cells)], scales(dim, half)) / scales(dim, 2 * half - 1)[inside]
+    return inside, factors * (cells < size)
 
 
 @cached

@@ -1,0 +1,33 @@
+"""NumPy as an Array API namespace, without the Python wrappers around its most used functions.
+
+On a small tensor those wrappers cost more than the arithmetic.
+"""
+
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def _take_along_axis(array: Any, indices: Any, axis: int = -1) -> Any:
+    grid = [np.arange(size).reshape((-1,) + (1,) * (array.ndim - 1 - k)) for k, size in enumerate(array.shape)]
+    grid[axis] = indices
+    return array[tuple(grid)]
+
+
+lean_numpy: Any = ModuleType("numpy")
+vars(lean_numpy).update(
+    {name: value for name, value in vars(np).items() if name == "__array_namespace_info__" or name[0] != "_"},
+    all=partial(np.logical_and.reduce, axis=None),
+    any=partial(np.logical_or.reduce, axis=None),
+    max=partial(np.maximum.reduce, axis=None),
+    sum=partial(np.add.reduce, axis=None),
+    argmax=np.ndarray.argmax,
+    argsort=np.ndarray.argsort,
+    astype=np.ndarray.astype,
+    permute_dims=np.ndarray.transpose,
+    reshape=np.ndarray.reshape,
+    take=np.ndarray.take,
+    take_along_axis=_take_along_axis,
+)
