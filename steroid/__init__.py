@@ -5,9 +5,13 @@ from steroid._base.version import __version__
 from steroid._decompose.api import decompose, decompose_joint
 from steroid._decompose.paper import embed, pure_powers
 from steroid._decompose.result import Decomposition
+from steroid._decouple.api import decouple
+from steroid._decouple.result import Decoupling
 from steroid._kernels.portable import PortableBackend
 from steroid._kernels.protocol import Backend
 from steroid._kernels.registry import available_backends, register_backend
+from steroid._low_rank.api import low_rank
+from steroid._low_rank.eigenpairs import z_eigenpairs
 from steroid._polynomials.map import PolynomialMap
 from steroid._tensors.symmetric import SymmetricTensor
 
@@ -16,6 +20,7 @@ __all__ = [
     "BackendError",
     "ConvergenceWarning",
     "Decomposition",
+    "Decoupling",
     "InputError",
     "PolynomialMap",
     "PortableBackend",
@@ -26,7 +31,10 @@ __all__ = [
     "available_backends",
     "decompose",
     "decompose_joint",
+    "decouple",
     "embed",
+    "low_rank",
     "pure_powers",
     "register_backend",
+    "z_eigenpairs",
 ]

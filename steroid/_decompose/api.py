@@ -106,7 +106,7 @@ def decompose(
     if is_lazy(numbers):
         eager = partial(decompose, **options.keywords, **common)
         return assemble_lazily(eager, tensor, order, most_terms(dim, modes, options(tol=1.0)))
-    job = Job(tensor if isinstance(tensor, SymmetricTensor) else numbers, **common)
+    job = Job(tensor, **common)
     result, worst = exact_decomposition(job, options(tol=job.tol), progress)
     if worst > job.tol:
         warn_missed(worst, job.tol, _advice(job, options(tol=job.tol), result))

@@ -88,9 +88,7 @@ class Job:
             for rows in chunks(members, step):
                 targets, peaks, lengths = normalized(space, entries[rows, ...])
                 weights, vectors = method(space, targets)
-                negligible = min(self.tol, ws.default_tol) / 4 / math.sqrt(max(1, vectors.shape[-1]))
-                used = ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
-                weights = ws.xp.where(used, weights * lengths * peaks, 0.0)
+                weights = ws.xp.where(significant(ws, weights, self.tol), weights * lengths * peaks, 0.0)
                 parts.append(canonical(space, Terms(weights, vectors), positive))
                 returned = Terms(parts[-1].weights / peaks / lengths, parts[-1].vectors)
                 residuals.append(ws.cast(errors_of(space, targets, returned)))
@@ -143,6 +141,12 @@ def normalized(space: Space, entries: Array) -> tuple[Array, Array, Array]:
     coordinates = entries / peaks * space.scales
     lengths = xp.maximum(norm(coordinates, keepdims=True), 1.0)  # below one only for a zero tensor
     return coordinates / lengths, peaks, lengths
+
+
+def significant(ws: Workspace, weights: Array, tol: float) -> Array:
+    """Which terms (B, 1, R) of targets at unit norm are not numerically zero."""
+    negligible = min(tol, ws.default_tol) / 4 / math.sqrt(max(1, weights.shape[-1]))
+    return ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
 
 
 def leading_signs(ws: Workspace, vectors: Array) -> Array:

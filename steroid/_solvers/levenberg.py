@@ -22,7 +22,8 @@ class Effort(NamedTuple):
 P = TypeVar("P", bound=Point)
 
 
-def minimize(point: P, effort: Effort, eps: float, damping: float = 1e-2) -> P:
+def minimize(point: P, effort: Effort, eps: float, damping: float = 1e-2) -> tuple[P, int]:
+    """The point reached, and the steps taken."""
     costs = [point.cost]
     while len(costs) <= effort.steps and point.cost > 4 * eps:
         step = point.linearize()
@@ -30,10 +31,10 @@ def minimize(point: P, effort: Effort, eps: float, damping: float = 1e-2) -> P:
         while not (trial := step(damping)).cost <= point.cost * (1 + 16 * eps):
             damping *= 6
             if damping > 1e6 or point.cost < 256 * eps:
-                return point
+                return point, len(costs)
         damping = max(damping * min(1 / 3, trial.cost / point.cost), 16 * eps)
         point = trial
         costs.append(point.cost)
         if len(costs) > effort.window and point.cost >= (1 - effort.gain) * costs[-1 - effort.window]:
             break
-    return point
+    return point, len(costs) - 1

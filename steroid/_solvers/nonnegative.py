@@ -30,7 +30,7 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
         pool, _ = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1)[None, ...])
         fit = min(fit, _select(fit, pool[0, ...]), key=lambda fit: fit.error)
         if fit.error > goal and fit.vectors.shape[1]:
-            moved, _ = distinct(ws, minimize(fit, _POLISH, ws.eps).vectors[None, ...])
+            moved, _ = distinct(ws, minimize(fit, _POLISH, ws.eps)[0].vectors[None, ...])
             fit = min(fit, _select(fit, moved[0, ...]), key=lambda fit: fit.error)
         progress.finish_pass(number, fit.error)
         errors.append(fit.error)

@@ -1,0 +1,1 @@
+"""Short decompositions and Z-eigenpairs, both started from the eigen tree."""
