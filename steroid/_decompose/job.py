@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from steroid._base.arguments import positive_number
 from steroid._base.arrays import Array, HostArray, as_real, is_lazy, norm, require_finite
 from steroid._base.errors import InputError
@@ -117,9 +115,7 @@ class Job:
         home, used = self.home, len(self._touched)
         size = math.prod(vectors.shape) // used * self.dim * home.itemsize
         home.budget().require(size + 8 * self.dim, "the result")
-        sources = np.full(self.dim, used)
-        sources[self._touched] = np.arange(used)
-        return home.gather(home.pad(vectors.mT, used + 1), home.from_host(sources)).mT
+        return home.scatter(vectors.mT, self._touched, self.dim).mT
 
 
 def describe(tensor: Any, order: int | None) -> tuple[Array, int, int]:

@@ -124,6 +124,12 @@ class Workspace:
         flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
         return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
 
+    def scatter(self, array: Array, positions: HostArray, size: int) -> Array:
+        """Zeros (..., size) with `array` at the given distinct positions. The standard can only gather."""
+        sources = np.full(size, len(positions))
+        sources[positions] = np.arange(len(positions))
+        return self.gather(self.pad(array, len(positions) + 1), self.from_host(sources))
+
     def columns(self, matrices: Array, chosen: Array) -> Array:
         """From each matrix (..., n, R), its own columns `chosen` (..., k)."""
         if chosen.ndim == 2 and chosen.shape[0] == 1:

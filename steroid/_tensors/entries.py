@@ -19,14 +19,12 @@ class Entries(NamedTuple):
 
     def packed(self, dim: int, budget: Budget) -> Array:
         """All unique entries (..., N)."""
-        ws, (listed, order) = Workspace.of(self.values), self.indices.shape
+        ws, order = Workspace.of(self.values), self.indices.shape[1]
         size = tables.count(dim, order)
         members = math.prod(self.values.shape[:-1])
         budget.require(size * (16 + members * ws.itemsize), f"a packed tensor with n={dim}, d={order}")
-        sources = np.full(size, listed)
-        sources[tables.positions(self.indices, dim)] = np.arange(listed)
         with ws.scope():
-            return ws.gather(ws.pad(self.values, listed + 1), ws.from_host(sources))
+            return ws.scatter(self.values, tables.positions(self.indices, dim), size)
 
     def compacted(self) -> tuple["Entries", HostArray]:
         """The same entries over just the variables they touch, and those variables."""

@@ -1,0 +1,1 @@
+"""Polynomial maps as a few univariate branches."""

@@ -1,0 +1,122 @@
+"""The search for few branches.
+
+Each fit is grown from the one before, by a path that does not depend on where it will stop. So more
+branches never fit worse.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from steroid._base.arrays import Array, unit_columns
+from steroid._base.memory import Budget
+from steroid._base.progress import Progress
+from steroid._decouple.branch_fit import BranchFit
+from steroid._decouple.directions import derivative_spans, exact_directions, outputs_for, promising
+from steroid._decouple.problem import Problem
+from steroid._solvers.levenberg import Effort, minimize
+from steroid._solvers.pool import gaussian
+
+_EXPLORE = Effort(steps=80, window=5, gain=0.02)
+_SETTLE = Effort(steps=200, window=8, gain=1e-3)
+_HURRY = Effort(steps=5, window=2, gain=0.1)
+_NEW_BRANCHES = 3
+_RESTARTS = 3
+_WORK = 6e11  # a rough count of operations: the bound on effort is the same on every machine
+_TAME = 300  # branches of a larger norm, beside a unit target, only cancel each other
+
+
+class BranchSearch:
+    def __init__(self, problem: Problem, tol: float, budget: Budget, progress: Progress) -> None:
+        self.problem, self.ws, self.budget, self.progress = problem, problem.ws, budget, progress
+        self.goal = max(0.999 * tol - 64 * self.ws.eps, tol / 4, 8 * self.ws.eps)
+        self.work = 0.0
+        self._reserve(1)
+        spans = list(derivative_spans(problem))
+        self.lower_bound = max((basis.shape[1] for _, basis in spans), default=0)  # for an exact fit
+        self._seeds = [self._by_size(inputs) for inputs in exact_directions(spans)]
+        self._seeded: dict[int, BranchFit] = {}
+
+    def run(self, most: int, *, bounded: bool) -> BranchFit:
+        """The shortest fit within the tolerance, or else the best one that the limits allow."""
+        ws, problem = self.ws, self.problem
+        fit = BranchFit(problem, ws.zeros(problem.monomials.inputs, 0), ws.zeros(problem.target.shape[0], 0), 0.0)
+        for count in range(1, most + 1):
+            if fit.error <= self.goal or (bounded and self.work > _WORK):
+                break
+            self._reserve(count)
+            fit = min(fit, self._best(self._starts(fit, count)), key=self._merit)
+        while fit.error <= self.goal and fit.count > max(1, self.lower_bound) and self.work < 2 * _WORK:
+            shorter = self._best(self._one_fewer(fit))
+            if self._merit(shorter) > self.goal:
+                break
+            fit = shorter
+        return fit
+
+    def _merit(self, fit: BranchFit) -> float:
+        return fit.error if fit.size <= _TAME else float("inf")
+
+    def _best(self, explored: Iterator[BranchFit]) -> BranchFit:
+        fits = []
+        for fit in explored:
+            fits.append(fit)
+            if self._merit(fit) <= self.goal or self.work > _WORK:
+                break
+        best = min(fits, key=self._merit)
+        return min(best, self._minimize(replace(best, restraint=1e-4, ridge=0.0), _SETTLE), key=self._merit)
+
+    def _starts(self, previous: BranchFit, count: int) -> Iterator[BranchFit]:
+        if self.work <= _WORK:
+            for number, inputs in enumerate(self._seeds):  # each set of exact directions grows on its own
+                if count <= inputs.shape[1]:
+                    self._seeded[number] = self._explore(inputs[:, :count])
+                else:
+                    self._seeded[number] = next(self._extended(self._seeded[number], 1))
+                yield self._seeded[number]
+        yield from self._extended(previous, _NEW_BRANCHES)
+        yield from self._restarts(count, 0)
+
+    def _extended(self, fit: BranchFit, ways: int) -> Iterator[BranchFit]:
+        xp, (inputs, outputs) = self.ws.xp, promising(fit, ways)
+        for way in range(inputs.shape[1]):
+            yield self._explore(
+                xp.concat([fit.inputs, inputs[:, way : way + 1]], axis=1),
+                xp.concat([fit.outputs, outputs[:, way : way + 1]], axis=1),
+            )
+
+    def _one_fewer(self, fit: BranchFit) -> Iterator[BranchFit]:
+        xp, rising = self.ws.xp, self.ws.xp.argsort(fit.sizes)
+        for dropped in range(min(fit.count, 8)):
+            kept = xp.concat([rising[:dropped], rising[dropped + 1 :]])
+            yield self._explore(self.ws.gather(fit.inputs, kept), self.ws.gather(fit.outputs, kept))
+        yield from self._restarts(fit.count - 1, _RESTARTS)
+
+    def _restarts(self, count: int, first: int) -> Iterator[BranchFit]:
+        for number in range(first, first + _RESTARTS):
+            yield self._explore(unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number))))
+
+    def _by_size(self, inputs: Array) -> Array:
+        return self.ws.gather(inputs, self.ws.xp.argsort(-outputs_for(self.problem, inputs)[1]))
+
+    def _explore(self, inputs: Array, outputs: Array | None = None) -> BranchFit:
+        outputs = outputs_for(self.problem, inputs)[0] if outputs is None else outputs
+        fit = BranchFit(self.problem, inputs, outputs, restraint=1e-2)
+        if fit.error > self.goal:
+            fit = replace(fit, ridge=fit.restraint * fit.error**2)
+        return self._minimize(fit, _EXPLORE)
+
+    def _minimize(self, fit: BranchFit, effort: Effort) -> BranchFit:
+        fit, steps = minimize(fit, effort if self.work <= _WORK else _HURRY, self.ws.eps)
+        unknowns, rows = self._unknowns(fit.count), self.problem.target.shape[1]
+        self.work += (steps + 1) * (2e7 + unknowns**3 + unknowns * rows * (2 * unknowns + 200))
+        self.progress.advance(f"{fit.count} branches", fit.error, steps)
+        return fit
+
+    def _unknowns(self, count: int) -> int:
+        monomials = self.problem.monomials
+        return count * (monomials.inputs + monomials.degree + int(self.problem.target.shape[0]))
+
+    def _reserve(self, count: int) -> None:
+        monomials, unknowns = self.problem.monomials, self._unknowns(count)
+        candidates = monomials.degree**2 * (64 + 6 * monomials.inputs)
+        cells = 8 * unknowns**2 + monomials.space.size * (8 * unknowns + 4 * candidates)
+        self.budget.require(self.ws.itemsize * cells, f"fitting {count} branches")

@@ -1,0 +1,215 @@
+"""The result of a decoupling."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray
+from steroid._base.extras import import_extra
+from steroid._base.plots import plot_branches
+from steroid._decouple.monomials import Monomials
+from steroid._kernels.registry import resolve
+from steroid._kernels.workspace import Workspace
+from steroid._polynomials.map import PolynomialMap, accept_points, power_ladder
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decoupling:
+    """``f(u) = offset + output_map @ g(input_map @ u + bias)``, where g is one polynomial per branch.
+
+    Call it on points (..., inputs) for values (..., outputs). `print` shows its formulas.
+
+    Attributes
+    ----------
+    input_map : array, shape (r, inputs)
+    bias : array, shape (r,)
+    branch_coefficients : array, shape (r, degree + 1)
+        In ascending powers.
+    output_map : array, shape (outputs, r)
+    offset : array, shape (outputs,)
+    residual : float
+        The relative 2-norm error of the coefficients, or of the values if samples were given.
+    converged : bool
+        Whether the residual is within `tol`.
+    variables : tuple of str
+    operating_range : array, shape (r, 2)
+        The least and greatest argument of each branch: on the samples, or else for inputs in [-1, 1].
+
+    Examples
+    --------
+    >>> import steroid
+    >>> print(steroid.decouple("(3x + 4y)^2 + 1"))
+    z1 = 0.6*x + 0.8*y
+    g1 = 25*z1^2
+    f1 = 1 + g1
+    """
+
+    input_map: Array
+    bias: Array
+    branch_coefficients: Array
+    output_map: Array
+    offset: Array
+    residual: float
+    converged: bool
+    variables: tuple[str, ...]
+    operating_range: Array
+
+    def __call__(self, points: Any) -> Array:
+        with self._ws.scope():
+            return self._branches(self._arguments(points), self.branch_coefficients) @ self.output_map.mT + self.offset
+
+    def jacobian(self, points: Any) -> Array:
+        """The derivatives (..., outputs, inputs) at points (..., inputs).
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decouple("(x + 2y)^2").jacobian([[1, 1]]).round(6)
+        array([[[ 6., 12.]]])
+        """
+        ws, series = self._ws, self.branch_coefficients
+        with ws.scope():
+            derivative = ws.pad((series * ws.cast(ws.arange(series.shape[1])))[:, 1:], series.shape[1])
+            slopes = self._branches(self._arguments(points), derivative)
+            return (self.output_map * slopes[..., None, :]) @ self.input_map
+
+    def to_polynomials(self) -> PolynomialMap:
+        """Multiply the branches out, over every monomial of the inputs in use.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decouple("(x + 2y)^2").to_polynomials()
+        PolynomialMap(inputs=2, outputs=1, terms=6, degree=2)
+        """
+        ws, xp, degree = self._ws, self._ws.xp, self.branch_coefficients.shape[1] - 1
+        with ws.scope():
+            [used] = ws.backend.to_host(xp.any(self.input_map != 0, axis=0)).nonzero()
+            if not len(used) or not degree:
+                constants = self(ws.zeros(1, len(self.variables))).mT
+                return PolynomialMap(np.zeros((1, len(self.variables))), constants, self.variables)
+            monomials, series = Monomials(ws, len(used), degree), self._around_zero()
+            values = monomials.at(ws.gather(self.input_map, ws.from_host(used)).mT)
+            varying = self.output_map @ (monomials.factors(series[:, 1:]) * values).mT
+            constants = self.offset + self.output_map @ series[:, 0]
+            powers = np.zeros((monomials.space.size, len(self.variables)), dtype=int)
+            powers[:, used] = monomials.powers
+            return PolynomialMap(powers, xp.concat([constants[:, None], varying[:, 1:]], axis=1), self.variables)
+
+    def to_sympy(self, symbols: Any = None) -> list[Any]:
+        """One SymPy expression per output, not multiplied out.
+
+        Parameters
+        ----------
+        symbols : sequence of Symbol, optional
+            The inputs. By default, plain symbols named after `variables`.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.decouple("2x^3").to_sympy()[0].n(3)
+        2.0*x**3
+        """
+        sympy = import_extra("sympy", "sympy")
+        inputs = [sympy.Symbol(name) for name in self.variables] if symbols is None else list(symbols)
+
+        def combine(factors: HostArray, terms: list[Any]) -> Any:
+            return sympy.Add(*(float(factor) * term for factor, term in zip(factors, terms, strict=True) if factor))
+
+        arguments, series, outputs = self._tables()
+        zs = [combine(row, [1, *inputs]) for row in arguments]
+        gs = [combine(row, [z**k for k in range(len(row))]) for row, z in zip(series, zs, strict=True)]
+        return [combine(row, [1, *gs]) for row in outputs]
+
+    def to_torch(self) -> Any:
+        """A trainable `torch.nn.Module` that starts as a copy of this model.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> sum(p.numel() for p in steroid.decouple("(x + 2y)^2").to_torch().parameters())
+        8
+        """
+        backend: Any = resolve("torch")
+        arrays = (self.input_map, self.bias, self.branch_coefficients, self.output_map, self.offset)
+        return backend.module(*(backend.adopt(array, self._ws.backend.to_host) for array in arrays))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each branch over its operating range, with matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each branch, optional
+            By default, a new figure with one panel per branch.
+
+        Returns
+        -------
+        The axes drawn on.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> len(steroid.decouple("x^3 + y^2").plot())
+        2
+        """
+        ws, low, high = self._ws, self.operating_range[:, 0], self.operating_range[:, 1]
+        with ws.scope():
+            arguments = low + (high - low) * ws.from_host(np.linspace(0, 1, 200))[:, None]
+            values = self._branches(arguments, self.branch_coefficients)
+        return plot_branches(ws.backend.to_host(arguments), ws.backend.to_host(values), ax)
+
+    def __repr__(self) -> str:
+        (outputs, branches), degree = self.output_map.shape, self.branch_coefficients.shape[1] - 1
+        return (
+            f"Decoupling(branches={branches}, inputs={len(self.variables)}, outputs={outputs}, "
+            f"degree={degree}, residual={self.residual:.1e}, converged={self.converged})"
+        )
+
+    def __str__(self) -> str:
+        arguments, series, outputs = self._tables()
+        lines = []
+        for j, (argument, row) in enumerate(zip(arguments, series, strict=True), start=1):
+            lines.append(f"z{j} = {_formula(argument, ['', *self.variables])}")
+            powers = ["", f"z{j}", *(f"z{j}^{k}" for k in range(2, len(row)))]
+            lines.append(f"g{j} = {_formula(row, powers)}")
+        names = ["", *(f"g{j + 1}" for j in range(len(series)))]
+        return "\n".join(lines + [f"f{i} = {_formula(row, names)}" for i, row in enumerate(outputs, start=1)])
+
+    @property
+    def _ws(self) -> Workspace:
+        return Workspace.of(self.offset)
+
+    def _tables(self) -> tuple[HostArray, HostArray, HostArray]:
+        """The three stages on the host, each with its constants in the first column."""
+        host = self._ws.backend.to_host
+        return (
+            np.column_stack([host(self.bias), host(self.input_map)]),
+            host(self.branch_coefficients),
+            np.column_stack([host(self.offset), host(self.output_map)]),
+        )
+
+    def _arguments(self, points: Any) -> Array:
+        return accept_points(self._ws, points, len(self.variables)) @ self.input_map.mT + self.bias
+
+    def _branches(self, arguments: Array, series: Array) -> Array:
+        values = self._ws.xp.zeros_like(arguments)
+        for power in reversed(range(series.shape[1])):
+            values = values * arguments + series[:, power]
+        return values
+
+    def _around_zero(self) -> Array:
+        """The coefficients (r, degree + 1) of g(t + bias) in t."""
+        from scipy.special import comb
+
+        ws, exponents = self._ws, np.arange(self.branch_coefficients.shape[1])
+        ladder = power_ladder(ws, self.bias, len(exponents) - 1)
+        shifts = ws.gather(ladder, ws.from_host(np.maximum(exponents[:, None] - exponents, 0)))
+        binomials = ws.from_host(comb(exponents[:, None], exponents))
+        return ws.xp.sum(self.branch_coefficients[..., None] * binomials * shifts, axis=1)
+
+
+def _formula(factors: HostArray, names: list[str]) -> str:
+    terms = [f"{factor:.6g}*{name}".rstrip("*") for factor, name in zip(factors, names, strict=False) if factor]
+    text = " + ".join(term.replace("1*", "", 1) if term.startswith(("1*", "-1*")) else term for term in terms)
+    return text.replace("+ -", "- ") or "0"
