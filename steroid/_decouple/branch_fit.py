@@ -69,7 +69,7 @@ class BranchFit:
         # Directions are damped in proportion to their branch. The polynomials are linear, and are not.
         turning = (ws.arange(width) < dim) | (ws.arange(width) >= dim + degree)
         weights = xp.reshape((self.sizes[:, None] ** 2 + 1e-4 * self.error**2) * ws.cast(turning), (-1,))
-        floor = 64 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2
+        floor = 4 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2
 
         def step(damping: float) -> BranchFit:
             solve = ws.backend.factorize(gram + ws.eye(count * width) * (damping * weights + floor))

@@ -6,18 +6,20 @@ branches never fit worse.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 from steroid._base.arrays import Array, unit_columns
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decouple.branch_fit import BranchFit
-from steroid._decouple.directions import derivative_spans, exact_directions, outputs_for, promising
+from steroid._decouple.derivatives import derivative_spans, exact_directions, paired_directions
+from steroid._decouple.directions import outputs_for, promising
 from steroid._decouple.problem import Problem
 from steroid._solvers.levenberg import Effort, minimize
 from steroid._solvers.pool import gaussian
 
 _EXPLORE = Effort(steps=80, window=5, gain=0.02)
-_SETTLE = Effort(steps=200, window=8, gain=1e-3)
+_SETTLE = Effort(steps=300, window=8, gain=1e-3)
 _HURRY = Effort(steps=5, window=2, gain=0.1)
 _NEW_BRANCHES = 3
 _RESTARTS = 3
@@ -31,9 +33,10 @@ class BranchSearch:
         self.goal = max(0.999 * tol - 64 * self.ws.eps, tol / 4, 8 * self.ws.eps)
         self.work = 0.0
         self._reserve(1)
-        spans = list(derivative_spans(problem))
+        spans = derivative_spans(problem)
         self.lower_bound = max((basis.shape[1] for _, basis in spans), default=0)  # for an exact fit
-        self._seeds = [self._by_size(inputs) for inputs in exact_directions(spans)]
+        plain = [(inputs, outputs_for(problem, inputs)) for inputs in exact_directions(spans)]
+        self._seeds = [self._by_size(*seed) for seed in (*plain, *paired_directions(problem))]
         self._seeded: dict[int, BranchFit] = {}
 
     def run(self, most: int, *, bounded: bool) -> BranchFit:
@@ -46,7 +49,8 @@ class BranchSearch:
             self._reserve(count)
             fit = min(fit, self._best(self._starts(fit, count)), key=self._merit)
         while fit.error <= self.goal and fit.count > max(1, self.lower_bound) and self.work < 2 * _WORK:
-            shorter = self._best(self._one_fewer(fit))
+            restarts = self._restarts(fit.count - 1, range(_RESTARTS, 4 * _RESTARTS))
+            shorter = self._best(chain(self._without_one(fit), restarts))
             if self._merit(shorter) > self.goal:
                 break
             fit = shorter
@@ -66,14 +70,14 @@ class BranchSearch:
 
     def _starts(self, previous: BranchFit, count: int) -> Iterator[BranchFit]:
         if self.work <= _WORK:
-            for number, inputs in enumerate(self._seeds):  # each set of exact directions grows on its own
+            for number, (inputs, outputs) in enumerate(self._seeds):  # each set of exact directions grows on its own
                 if count <= inputs.shape[1]:
-                    self._seeded[number] = self._explore(inputs[:, :count])
+                    self._seeded[number] = self._explore(inputs[:, :count], outputs[:, :count])
                 else:
                     self._seeded[number] = next(self._extended(self._seeded[number], 1))
                 yield self._seeded[number]
         yield from self._extended(previous, _NEW_BRANCHES)
-        yield from self._restarts(count, 0)
+        yield from self._restarts(count, range(_RESTARTS))
 
     def _extended(self, fit: BranchFit, ways: int) -> Iterator[BranchFit]:
         xp, (inputs, outputs) = self.ws.xp, promising(fit, ways)
@@ -83,22 +87,23 @@ class BranchSearch:
                 xp.concat([fit.outputs, outputs[:, way : way + 1]], axis=1),
             )
 
-    def _one_fewer(self, fit: BranchFit) -> Iterator[BranchFit]:
+    def _without_one(self, fit: BranchFit) -> Iterator[BranchFit]:
         xp, rising = self.ws.xp, self.ws.xp.argsort(fit.sizes)
         for dropped in range(min(fit.count, 8)):
             kept = xp.concat([rising[:dropped], rising[dropped + 1 :]])
             yield self._explore(self.ws.gather(fit.inputs, kept), self.ws.gather(fit.outputs, kept))
-        yield from self._restarts(fit.count - 1, _RESTARTS)
 
-    def _restarts(self, count: int, first: int) -> Iterator[BranchFit]:
-        for number in range(first, first + _RESTARTS):
+    def _restarts(self, count: int, numbers: range) -> Iterator[BranchFit]:
+        for number in numbers:
             yield self._explore(unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number))))
 
-    def _by_size(self, inputs: Array) -> Array:
-        return self.ws.gather(inputs, self.ws.xp.argsort(-outputs_for(self.problem, inputs)[1]))
+    def _by_size(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+        self._reserve(inputs.shape[1])
+        falling = self.ws.xp.argsort(-BranchFit(self.problem, inputs, outputs, 0.0, ridge=1e-6).sizes)
+        return self.ws.gather(inputs, falling), self.ws.gather(outputs, falling)
 
     def _explore(self, inputs: Array, outputs: Array | None = None) -> BranchFit:
-        outputs = outputs_for(self.problem, inputs)[0] if outputs is None else outputs
+        outputs = outputs_for(self.problem, inputs) if outputs is None else outputs
         fit = BranchFit(self.problem, inputs, outputs, restraint=1e-2)
         if fit.error > self.goal:
             fit = replace(fit, ridge=fit.restraint * fit.error**2)

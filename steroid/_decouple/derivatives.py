@@ -1,0 +1,104 @@
+"""Exact branch directions, read off the polynomials' derivatives.
+
+The h-th derivative of a branch ``w g(v.u)`` is a multiple of w times v^h at every point. So the
+derivatives span a subspace in which the branches are the only elements of that form, unless they are
+too many.
+"""
+
+from collections.abc import Iterator
+
+from steroid._base.arrays import Array, norm, unit_columns
+from steroid._decouple.problem import Problem
+from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.subspace import numerical_rank, side_by_side
+from steroid._solvers.subspace_power import powers_in_span
+from steroid._tensors.space import Space
+
+_LARGEST_SPAN = 200
+_LARGEST_PAIRED_SPAN = 64
+_PAIR_STARTS = 128
+_PAIR_STEPS = 20
+
+
+def _derivatives(problem: Problem) -> Iterator[tuple[Space, Array]]:
+    """Columns (outputs, N, k) that span the h-th derivatives, for h up to 3.
+
+    Leaving out the terms of degree h gives a second set for each h, not blurred by branches of that degree.
+    """
+    ws, monomials = problem.ws, problem.monomials
+    for order in range(1, min(monomials.degree, 3) + 1):
+        parts = (monomials.part(problem.coefficients, degree) for degree in range(order, monomials.degree + 1))
+        blocks = [space.unfold(tensors, order) for space, tensors in parts]
+        for lowest in range(min(2, len(blocks))):
+            yield Space(ws, monomials.inputs, order), ws.xp.concat(blocks[lowest:], axis=-1)
+
+
+def _range(space: Space, matrix: Array) -> Array:
+    basis, sizes, _ = space.ws.backend.svd(matrix)
+    return basis[:, : int(numerical_rank(sizes, space.ws.eps**0.7))]
+
+
+def derivative_spans(problem: Problem) -> list[tuple[Space, Array]]:
+    """Bases (N, rank) inside the span of the branches' v^h. The ranks bound their number from below."""
+    return [(space, _range(space, side_by_side(columns))) for space, columns in _derivatives(problem)]
+
+
+def exact_directions(spans: list[tuple[Space, Array]]) -> list[Array]:
+    """For each span that holds some, the vectors whose powers lie in it."""
+    found: list[Array] = []
+    for space, basis in spans:
+        ws, rank = space.ws, basis.shape[1]
+        if space.order > 1 and 0 < rank < min(space.size, _LARGEST_SPAN):
+            vectors, distances = powers_in_span(space, basis)
+            vectors = vectors[:, : min(rank, int(ws.count(distances < ws.eps**0.3)))]
+            if vectors.shape[1] and not any(_contains(other, vectors, space) for other in found):
+                found = [other for other in found if not _contains(vectors, other, space)] + [vectors]
+    return found
+
+
+def _contains(whole: Array, part: Array, space: Space) -> bool:
+    xp = space.ws.xp
+    return bool(xp.all(xp.max(xp.abs(whole.mT @ part), axis=0) > 1 - space.ws.eps**0.4))
+
+
+def paired_directions(problem: Problem) -> list[tuple[Array, Array]]:
+    """Directions v (n, r) and w (outputs, r), for several outputs with more branches than inputs.
+
+    The products w v^h have more room than the v^h alone, so they tell more branches apart.
+    """
+    found = []
+    for space, columns in _derivatives(problem):
+        ws, xp, (outputs, size, width) = space.ws, space.ws.xp, columns.shape
+        if outputs > 1 and outputs * size <= _LARGEST_PAIRED_SPAN:
+            basis = _range(space, xp.reshape(columns, (outputs * size, width)))
+            rank = basis.shape[1]
+            if space.dim < rank <= outputs * (size - 1):
+                rest = ws.backend.qr(ws.pad(basis, outputs * size))[0][:, rank:]
+                inputs, mixtures = _pairs_orthogonal_to(space, xp.reshape(rest.mT, (-1, outputs, size)))
+                if 0 < inputs.shape[1] <= rank:
+                    found.append((inputs, mixtures))
+    return sorted(found, key=lambda pair: -pair[0].shape[1])[:2]
+
+
+def _pairs_orthogonal_to(space: Space, normals: Array) -> tuple[Array, Array]:
+    """Gauss-Newton steps on v, from many starts, with the best w for each, until w v^h has no component."""
+    ws, xp, (count, outputs, _), dim = space.ws, space.ws.xp, normals.shape, space.dim
+    slices = xp.reshape(space.unfold(normals, 1), (count * outputs * dim, -1))
+    vectors = ws.table(spread_vectors, dim, _PAIR_STARTS)
+    for _ in range(_PAIR_STEPS):
+        opened = xp.reshape((slices @ space.of_order(space.order - 1).powers(vectors)).mT, (-1, count, outputs, dim))
+        points = vectors.mT[..., None]
+        matrices = (opened @ points[:, None, ...])[..., 0]
+        mixtures = ws.backend.svd(matrices)[2][:, -1:, :].mT
+        components = matrices @ mixtures
+        by_vector = space.order * ((mixtures.mT[:, None, ...] @ opened)[..., 0, :] - components * points.mT)
+        jacobians = xp.concat([by_vector, matrices - components * mixtures.mT], axis=-1)
+        solve = ws.backend.factorize(jacobians.mT @ jacobians + 256 * ws.eps * ws.eye(dim + outputs))
+        moves = -solve(jacobians.mT @ components)[:, :dim, 0]
+        vectors = unit_columns(vectors + moves.mT / xp.clip(8 * norm(moves), min=1.0))
+    [roots] = xp.nonzero((norm(components[..., 0]) < ws.eps**0.5) & (norm(moves) < ws.eps**0.3))
+    if not roots.shape[0]:
+        return vectors[:, :0], mixtures[:0, :, 0].mT
+    vectors, mixtures = ws.gather(vectors, roots), ws.gather(mixtures[..., 0].mT, roots)
+    kept = distinct(ws, vectors[None, ...], closeness=ws.eps**0.5)[0][0, ...]
+    return kept, ws.gather(mixtures, xp.argmax(xp.abs(vectors.mT @ kept), axis=0))
