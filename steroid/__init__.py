@@ -7,6 +7,8 @@ from steroid._decompose.paper import embed, pure_powers
 from steroid._decompose.result import Decomposition
 from steroid._decouple.api import decouple
 from steroid._decouple.result import Decoupling
+from steroid._files.load import load
+from steroid._files.save import save
 from steroid._kernels.portable import PortableBackend
 from steroid._kernels.protocol import Backend
 from steroid._kernels.registry import available_backends, register_backend
@@ -33,8 +35,10 @@ __all__ = [
     "decompose_joint",
     "decouple",
     "embed",
+    "load",
     "low_rank",
     "pure_powers",
     "register_backend",
+    "save",
     "z_eigenpairs",
 ]

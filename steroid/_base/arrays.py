@@ -43,8 +43,9 @@ def as_real(data: object, name: str) -> Array:
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
         if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must be an array of real numbers, not {type(data).__name__} "
-                             f"with dtype {array.dtype}")
+            raise InputError(
+                f"{name} must be an array of real numbers, not {type(data).__name__} with dtype {array.dtype}"
+            )
     if "sparse" in str(getattr(array, "layout", "")):
         raise InputError(f"{name} has a sparse layout; use SymmetricTensor.from_entries for sparse input")
     if namespace(array).isdtype(array.dtype, "complex floating"):

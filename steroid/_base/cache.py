@@ -34,6 +34,11 @@ class Cache:
                     self.used -= _size(self._entries.pop(next(iter(self._entries))))
         return value
 
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self.used = 0
+
 
 def _size(value: Any) -> int:
     if isinstance(value, tuple):

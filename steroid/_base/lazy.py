@@ -22,8 +22,11 @@ def map_batches(
     """
     if np.isnan(array.shape).any():
         raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() first")
-    sizes = {f"out{size}": size for shape, _ in outputs for size in shape}
-    results = ",".join("(" + ",".join(f"out{size}" for size in shape) + ")" for shape, _ in outputs)
+    axes = [
+        {f"out{k}_{axis}": size for axis, size in enumerate(shape)} for k, (shape, _) in enumerate(outputs)
+    ]
+    sizes = {name: size for named in axes for name, size in named.items()}
+    results = ",".join(f"({','.join(named)})" for named in axes)
     dtypes = [float_dtype(array) if kind is float else kind for _, kind in outputs]
 
     def on_block(block: Array) -> Any:

@@ -11,7 +11,9 @@ import numpy as np
 
 
 def _take_along_axis(array: Any, indices: Any, axis: int = -1) -> Any:
-    grid = [np.arange(size).reshape((-1,) + (1,) * (array.ndim - 1 - k)) for k, size in enumerate(array.shape)]
+    grid = [
+        np.arange(size).reshape((-1,) + (1,) * (array.ndim - 1 - k)) for k, size in enumerate(array.shape)
+    ]
     grid[axis] = indices
     return array[tuple(grid)]
 

@@ -59,7 +59,9 @@ def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
 
 def _new_axes(rows: int, columns: int, width: float) -> Any:
     pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.subplots(rows, columns, figsize=(width * columns, 3 * rows), layout="constrained", squeeze=False)[1]
+    return pyplot.subplots(
+        rows, columns, figsize=(width * columns, 3 * rows), layout="constrained", squeeze=False
+    )[1]
 
 
 def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:

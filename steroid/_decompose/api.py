@@ -167,7 +167,9 @@ def exact_decomposition(
 ) -> tuple[Decomposition, float]:
     with Progress(show_progress) as progress:
         method = ExactTerms(options, job.budget, progress)
-        terms, residuals = job.solve(method, job.batch[-1] if joint else 1, positive=options.fit == "nonnegative")
+        terms, residuals = job.solve(
+            method, job.batch[-1] if joint else 1, positive=options.fit == "nonnegative"
+        )
     return assemble(job, with_weight_gradients(job, terms), residuals, progress.history, joint=joint)
 
 
@@ -178,7 +180,10 @@ def _stacked(tensors: Any) -> Any:
         return as_real(tensors, "the stack")
     packed = all(isinstance(tensor, SymmetricTensor) for tensor in tensors)
     rows = [tensor.values if packed else as_real(tensor, "the stack") for tensor in tensors]
-    kinds = {(describe(tensor, None)[1:], row.shape, namespace(row)) for tensor, row in zip(tensors, rows, strict=True)}
+    kinds = {
+        (describe(tensor, None)[1:], row.shape, namespace(row))
+        for tensor, row in zip(tensors, rows, strict=True)
+    }
     if len(kinds) > 1:
         raise InputError("the tensors of a stack must have one dimension, one order and one array library")
     stack = namespace(rows[0]).stack(rows)

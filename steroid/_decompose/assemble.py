@@ -15,7 +15,13 @@ from steroid._tensors.symmetric import SymmetricTensor
 
 
 def assemble(
-    job: Job, terms: Terms, residuals: Array, history: list[float], *, joint: bool = False, bounds: Array = None
+    job: Job,
+    terms: Terms,
+    residuals: Array,
+    history: list[float],
+    *,
+    joint: bool = False,
+    bounds: Array = None,
 ) -> tuple[Decomposition, float]:
     """The result, and its largest residual."""
     xp, width = job.home.xp, terms.vectors.shape[-1]
@@ -30,7 +36,11 @@ def assemble(
             converged=xp.reshape(residuals <= job.tol, batch) if batch else worst <= job.tol,
             passes=len(history),
             history=(*history[:-1], worst) if history else (),
-            rank_lower_bound=None if bounds is None else xp.reshape(bounds, batch) if batch else int(bounds[0]),
+            rank_lower_bound=None
+            if bounds is None
+            else xp.reshape(bounds, batch)
+            if batch
+            else int(bounds[0]),
         )
     return result, worst
 
@@ -56,4 +66,6 @@ def assemble_lazily(
         on_block, numbers, 1 if packed else modes, outputs
     )
     most_passes = passes.max() if passes.size else 0
-    return Decomposition(weights, vectors, modes, residual, converged, most_passes, (), lower if bounds else None)
+    return Decomposition(
+        weights, vectors, modes, residual, converged, most_passes, (), lower if bounds else None
+    )

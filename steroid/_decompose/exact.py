@@ -28,7 +28,9 @@ class ExactTerms:
             self.progress.finish_pass(1, 0.0)
             return self._choose(space, targets, self._head(space, weights[:, None, :], vectors))
         # The sparse fit spends the tolerance itself.
-        tol = min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
+        tol = (
+            min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
+        )
         return within_subspace(space, targets, tol / 4, self.filling)
 
     def filling(self, space: Space, targets: Array, axes: Array) -> Terms:
@@ -66,7 +68,9 @@ class ExactTerms:
         plan = make_plan(space, stack, options, self.budget)
         if self._needs_signs(space):
             passes = options.max_passes or MAX_PASSES
-            fit = partial(fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress)
+            fit = partial(
+                fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress
+            )
             return one_by_one(ws, fit, targets)
         step = self.budget.how_many(plan.member_bytes, min(members, 16 * ws.block_bytes // plan.member_bytes))
         run = Passes(plan, self.budget, self.progress).run

@@ -74,7 +74,9 @@ class Job:
         ws, space, budget = self.ws, self.space, self.budget
         members = math.prod(self.batch) // stack
         # The result is the caller's and stands outside max_memory, but it must fit the machine.
-        ws.budget().require(2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64), "the result")
+        ws.budget().require(
+            2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64), "the result"
+        )
         shared, each = (0, tree_bytes(space)) if self.order <= 2 and stack == 1 else subspace_bytes(space)
         each = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
         budget.hold(shared, self._work)
@@ -92,9 +94,10 @@ class Job:
                 residuals.append(ws.cast(errors_of(space, targets, returned)))
             if not parts:
                 parts, residuals = [Terms(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0))], [ws.zeros(0)]
+            width = max(part.vectors.shape[-1] for part in parts)
+            for at in range(len(parts) if members > 1 else 0):  # in place, or the batch would be held thrice
+                parts[at] = _padded(ws, parts[at], width)
             weights, vectors = join(ws, parts)
-            if members > 1:  # even the vectors that only pad a member have unit norm
-                vectors = ws.xp.where(ws.xp.any(weights != 0, axis=1, keepdims=True), vectors, ws.eye(space.dim)[:, :1])
             residual = self.to_home(ws.xp.concat(residuals))
             return Terms(self.to_home(weights), self.to_home(vectors)), self._with_skew(residual, stack)
 
@@ -116,6 +119,13 @@ class Job:
         size = math.prod(vectors.shape) // used * self.dim * home.itemsize
         home.budget().require(size + 8 * self.dim, "the result")
         return home.scatter(vectors.mT, self._touched, self.dim).mT
+
+
+def _padded(ws: Workspace, terms: Terms, width: int) -> Terms:
+    """Even the vectors that only pad a member have unit norm."""
+    weights, vectors = (ws.pad(array, width) for array in terms)
+    used = ws.xp.any(weights != 0, axis=1, keepdims=True)
+    return Terms(weights, ws.xp.where(used, vectors, ws.cast(ws.arange(vectors.shape[1]) == 0)[:, None]))
 
 
 def describe(tensor: Any, order: int | None) -> tuple[Array, int, int]:

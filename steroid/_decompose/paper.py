@@ -42,7 +42,11 @@ class PurePowers:
 
 
 def pure_powers(
-    tensor: Any, *, max_memory: float | None = None, symmetrize: bool = False, backend: str | Backend | None = None
+    tensor: Any,
+    *,
+    max_memory: float | None = None,
+    symmetrize: bool = False,
+    backend: str | Backend | None = None,
 ) -> PurePowers:
     """Make one whole pass of the paper's eigen tree.
 

@@ -73,7 +73,9 @@ class Passes:
             return Terms(weights, pool)
         done = errors <= self.goal
         if not self.options.exhaustive:
-            done = done & (xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1) <= _TAME * natural_weight(self.space))
+            done = done & (
+                xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1) <= _TAME * natural_weight(self.space)
+            )
 
         def finish(done: int, weights: Array, targets: Array, pool: Array, *tree: Array) -> Terms:
             if done:
@@ -84,7 +86,9 @@ class Passes:
 
         return by_case(self.ws, done, finish, weights, targets, pool, *tree)
 
-    def _next_pass(self, number: int, targets: Array, pool: Array, *tree: Array, fitted: bool = False) -> Terms:
+    def _next_pass(
+        self, number: int, targets: Array, pool: Array, *tree: Array, fitted: bool = False
+    ) -> Terms:
         tails, head_weights, leaves = tree
         tails = tails - PowerMatrix(self.space, leaves).apply(head_weights)
         if not fitted:  # the tail is the residual of the heads alone
@@ -97,7 +101,9 @@ class Passes:
         ws, xp, plan = self.ws, self.ws.xp, self.plan
         spread = ws.table(spread_vectors, self.space.dim, plan.wanted)
         kept = pool[..., : min(pool.shape[-1], plan.most_terms - plan.wanted)]
-        pool, _ = distinct(ws, xp.concat([kept, xp.broadcast_to(spread, (pool.shape[0], *spread.shape))], axis=-1))
+        pool, _ = distinct(
+            ws, xp.concat([kept, xp.broadcast_to(spread, (pool.shape[0], *spread.shape))], axis=-1)
+        )
         weights, errors = self._fit(targets, pool, spanning=True, last=True)
         self.progress.finish_pass(number, float(xp.max(errors)))
         return Terms(weights, pool)
@@ -110,7 +116,13 @@ class Passes:
             return weights, errors_of(self.space, targets, Terms(weights, pool))
         if plan.solver == "iterative":
             weights = iterative.fit_spanning(
-                self.space, targets, pool, goal=self.goal, keep=plan.keep_powers, patient=last, progress=self.progress
+                self.space,
+                targets,
+                pool,
+                goal=self.goal,
+                keep=plan.keep_powers,
+                patient=last,
+                progress=self.progress,
             )
         else:
             powers = self.space.powers(pool)

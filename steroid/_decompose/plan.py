@@ -88,10 +88,14 @@ def _plan(space: Space, stack: int, options: Options, solver: str) -> Plan:
     limit = None if options.exhaustive else -(-wanted // stack)
     leaves = stack * generic_leaves(space.dim, space.order, limit)
     passes = -(-enough // leaves) + _SPARE_PASSES
-    columns = wanted + (leaves * min(passes, options.max_passes or passes) if options.exhaustive else size // 2)
+    columns = wanted + (
+        leaves * min(passes, options.max_passes or passes) if options.exhaustive else size // 2
+    )
 
     pool = item * columns * (5 * space.dim + 6 * stack + 8)
-    products = stack * (product_bytes(space.within(space.ws.widest), columns) + 8 * (3 * space.order + 12) * size)
+    products = stack * (
+        product_bytes(space.within(space.ws.widest), columns) + 8 * (3 * space.order + 12) * size
+    )
     cosines = 3 * item * min(columns, 256) ** 2
     host = 8 * size * columns * {"min_norm": 0, "basic": 4, "nonnegative": 6, "sparse": 60}[options.fit]
     if options.fit == "nonnegative" and space.order > 1:

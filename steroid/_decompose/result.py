@@ -1,12 +1,15 @@
 """The result of a decomposition."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from steroid._base.arrays import Array, is_lazy
+import numpy as np
+
+from steroid._base.arrays import Array, is_lazy, namespace
 from steroid._base.errors import InputError
+from steroid._base.lazy import map_batches
 from steroid._base.plots import plot_decomposition
 from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import accept_points
@@ -76,6 +79,8 @@ class Decomposition:
         >>> steroid.decompose([[2.0, 0.0], [0.0, -3.0]])([[1, 1], [2, 0]])
         array([-1.,  8.])
         """
+        if is_lazy(self.weights):
+            return self._lazily(lambda terms: terms(points), np.shape(points)[:-1])
         ws, dim = Workspace.of(self.weights), self.vectors.shape[-2]
         with ws.scope():
             points = accept_points(ws, points, dim)
@@ -97,10 +102,13 @@ class Decomposition:
         >>> steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).to_packed().values
         array([ 2.,  0., -3.])
         """
-        ws, (dim, terms) = Workspace.of(self.weights), self.vectors.shape[-2:]
+        dim, terms = self.vectors.shape[-2:]
+        if is_lazy(self.weights):
+            values = self._lazily(lambda terms: terms.to_packed().values, (tables.count(dim, self.order),))
+            return SymmetricTensor(values, dim, self.order)
+        ws = Workspace.of(self.weights)
         space = Space(ws, dim, self.order)
-        members = 1 if is_lazy(self.weights) else math.prod(self.weights.shape[:-1])
-        size = members * product_bytes(space, terms) // 2 + tables.table_bytes(dim, self.order)
+        size = math.prod(self._batch) * product_bytes(space, terms) // 2 + tables.table_bytes(dim, self.order)
         ws.budget().require(size, f"a packed tensor with n={dim}, d={self.order}")
         with ws.scope():
             return SymmetricTensor(PowerMatrix(space, self.vectors).entries(self.weights), dim, self.order)
@@ -151,6 +159,15 @@ class Decomposition:
         self._require_single("plot")
         weights = Workspace.of(self.weights).backend.to_host(self.weights)
         return plot_decomposition(weights, self.history, ax)
+
+    def _lazily(self, method: Callable[["Decomposition"], Array], shape: tuple[int, ...]) -> Array:
+        order = self.order
+
+        def on_block(block: Array) -> list[Array]:
+            return [method(Decomposition(block[..., 0, :], block[..., 1:, :], order, None, None, 0))]
+
+        stacked = namespace(self.weights).concat([self.weights[..., None, :], self.vectors], axis=-2)
+        return map_batches(on_block, stacked, 2, [(shape, float)])[0]
 
     def _require_single(self, method: str) -> None:
         if self.weights.ndim > 1:

@@ -83,11 +83,13 @@ def decouple(
         points = None if samples is None else _operating_points(home, samples, len(source.variables))
         ws = home.using(backend)
         powers, coefficients = source._nonzero_terms()
-        [used], outputs = powers.any(axis=0).nonzero(), coefficients.shape[0]
+        used, outputs = np.flatnonzero(powers.sum(axis=0)), coefficients.shape[0]
         budget = ws.budget(max_memory)
         if not len(used):
             constants = home.xp.sum(coefficients, axis=1)
-            found = Branches(home.zeros(0, 0), home.zeros(0), home.zeros(0, 1), home.zeros(outputs, 0), constants)
+            found = Branches(
+                home.zeros(0, 0), home.zeros(0), home.zeros(0, 1), home.zeros(outputs, 0), constants
+            )
         else:
             with ws.scope(), Progress(progress) as tracker:
                 monomials = Monomials(ws, len(used), int(powers.sum(axis=1).max()))

@@ -10,7 +10,7 @@ from steroid._decouple.problem import Problem
 
 @dataclass(eq=False)
 class BranchFit:
-    """The model ``sum_j outputs[:, j] * sum_k series[j, k-1] (inputs[:, j] . w)^k``, as a point for `minimize`."""
+    """A point for `minimize`: ``sum_j outputs[:, j] * sum_k series[j, k-1] (inputs[:, j] . w)^k``."""
 
     problem: Problem
     inputs: Array  # (n, r), unit columns
@@ -27,8 +27,12 @@ class BranchFit:
         if count:
             columns = xp.reshape(self.pure, (-1, count * degree))
             mixing = _repeated(problem, self.outputs, degree)
-            gram = (columns.mT @ columns) * (mixing.mT @ mixing + self.ridge * _same_branch(problem, count, degree))
-            solve = ws.backend.factorize(gram + ws.eye(count * degree) * (64 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2))
+            gram = (columns.mT @ columns) * (
+                mixing.mT @ mixing + self.ridge * _same_branch(problem, count, degree)
+            )
+            solve = ws.backend.factorize(
+                gram + ws.eye(count * degree) * (64 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2)
+            )
             series = solve(xp.sum(mixing * (problem.target @ columns), axis=0)[:, None])
             if self.ridge < ws.eps**0.5:  # near an exact fit, win back what the normal equations lose
                 rest = problem.target - (mixing * series.mT) @ columns.mT
@@ -46,11 +50,19 @@ class BranchFit:
 
     def left_over(self) -> Array:
         """The coefficients (outputs, M) that the branches do not account for."""
-        return self.problem.coefficients - self.outputs @ (self.problem.monomials.factors(self.series) * self.values).mT
+        return (
+            self.problem.coefficients
+            - self.outputs @ (self.problem.monomials.factors(self.series) * self.values).mT
+        )
 
     def linearize(self) -> Callable[[float], "BranchFit"]:
         """Each column of the Jacobian is a Kronecker product, so its Gram matrix is a product of two."""
-        problem, ws, xp, layout = self.problem, self.problem.ws, self.problem.ws.xp, self.problem.monomials.layout
+        problem, ws, xp, layout = (
+            self.problem,
+            self.problem.ws,
+            self.problem.ws.xp,
+            self.problem.monomials.layout,
+        )
         (dim, count), outputs, degree = self.inputs.shape, self.outputs.shape[0], problem.monomials.degree
         width, ridge = dim + degree + outputs, self.restraint * self.error**2
         slopes = xp.permute_dims(ws.gather(self.values.mT, layout.lowered) * layout.exponents, (1, 0, 2))

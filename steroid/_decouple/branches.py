@@ -48,14 +48,16 @@ def from_fit(fit: BranchFit) -> Branches:
     def cleaned(array: Array, sizes: Array) -> Array:
         return xp.where(sizes > noise, array, 0.0)
 
-    series = xp.concat([ws.zeros(fit.count, 1), cleaned(fit.series, xp.abs(fit.series) * norm(fit.pure, 0))], axis=1)
+    series = xp.concat(
+        [ws.zeros(fit.count, 1), cleaned(fit.series, xp.abs(fit.series) * norm(fit.pure, 0))], axis=1
+    )
     inputs, outputs = (cleaned(array, xp.abs(array) * fit.sizes) for array in (fit.inputs, fit.outputs))
     branches = Branches(inputs.mT, ws.zeros(fit.count), series, outputs, problem.offset(fit.left_over()))
     return _for_caller(problem, branches, fit.sizes, rescale=True)
 
 
 def _for_caller(problem: Problem, branches: Branches, sizes: Array, *, rescale: bool) -> Branches:
-    """Undo the whitening and the scale; sort by falling size; make each direction's largest entry positive."""
+    """Undo the whitening and the scale, sort by falling size, and turn largest entries positive."""
     ws, xp = problem.ws, problem.ws.xp
     input_map, bias, series, output_map, offset = branches
     input_map = input_map @ problem.whitening
@@ -63,8 +65,14 @@ def _for_caller(problem: Problem, branches: Branches, sizes: Array, *, rescale: 
     if sizes.shape[0]:
         stretch = leading_signs(ws, input_map.mT)[0, :] * (norm(input_map) if rescale else 1.0)
         signs = leading_signs(ws, output_map)
-        input_map, bias, output_map = divide(input_map, stretch[:, None]), divide(bias, stretch), output_map * signs
+        input_map, bias, output_map = (
+            divide(input_map, stretch[:, None]),
+            divide(bias, stretch),
+            output_map * signs,
+        )
         series = series * power_ladder(ws, stretch, series.shape[1] - 1) * signs.mT
     falling = xp.argsort(-sizes, stable=True)
     input_map, bias, series = (xp.take(array, falling, axis=0) + 0.0 for array in (input_map, bias, series))
-    return Branches(input_map, bias, series * problem.scale, ws.gather(output_map, falling), offset * problem.scale)
+    return Branches(
+        input_map, bias, series * problem.scale, ws.gather(output_map, falling), offset * problem.scale
+    )

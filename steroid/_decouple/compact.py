@@ -42,7 +42,9 @@ class BranchSearch:
     def run(self, most: int, *, bounded: bool) -> BranchFit:
         """The shortest fit within the tolerance, or else the best one that the limits allow."""
         ws, problem = self.ws, self.problem
-        fit = BranchFit(problem, ws.zeros(problem.monomials.inputs, 0), ws.zeros(problem.target.shape[0], 0), 0.0)
+        fit = BranchFit(
+            problem, ws.zeros(problem.monomials.inputs, 0), ws.zeros(problem.target.shape[0], 0), 0.0
+        )
         for count in range(1, most + 1):
             if fit.error <= self.goal or (bounded and self.work > _WORK):
                 break
@@ -70,7 +72,9 @@ class BranchSearch:
 
     def _starts(self, previous: BranchFit, count: int) -> Iterator[BranchFit]:
         if self.work <= _WORK:
-            for number, (inputs, outputs) in enumerate(self._seeds):  # each set of exact directions grows on its own
+            for number, (inputs, outputs) in enumerate(
+                self._seeds
+            ):  # each set of exact directions grows on its own
                 if count <= inputs.shape[1]:
                     self._seeded[number] = self._explore(inputs[:, :count], outputs[:, :count])
                 else:
@@ -95,7 +99,9 @@ class BranchSearch:
 
     def _restarts(self, count: int, numbers: range) -> Iterator[BranchFit]:
         for number in numbers:
-            yield self._explore(unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number))))
+            yield self._explore(
+                unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number)))
+            )
 
     def _by_size(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
         self._reserve(inputs.shape[1])

@@ -27,7 +27,9 @@ def _derivatives(problem: Problem) -> Iterator[tuple[Space, Array]]:
     """
     ws, monomials = problem.ws, problem.monomials
     for order in range(1, min(monomials.degree, 3) + 1):
-        parts = (monomials.part(problem.coefficients, degree) for degree in range(order, monomials.degree + 1))
+        parts = (
+            monomials.part(problem.coefficients, degree) for degree in range(order, monomials.degree + 1)
+        )
         blocks = [space.unfold(tensors, order) for space, tensors in parts]
         for lowest in range(min(2, len(blocks))):
             yield Space(ws, monomials.inputs, order), ws.xp.concat(blocks[lowest:], axis=-1)
@@ -86,7 +88,9 @@ def _pairs_orthogonal_to(space: Space, normals: Array) -> tuple[Array, Array]:
     slices = xp.reshape(space.unfold(normals, 1), (count * outputs * dim, -1))
     vectors = ws.table(spread_vectors, dim, _PAIR_STARTS)
     for _ in range(_PAIR_STEPS):
-        opened = xp.reshape((slices @ space.of_order(space.order - 1).powers(vectors)).mT, (-1, count, outputs, dim))
+        opened = xp.reshape(
+            (slices @ space.of_order(space.order - 1).powers(vectors)).mT, (-1, count, outputs, dim)
+        )
         points = vectors.mT[..., None]
         matrices = (opened @ points[:, None, ...])[..., 0]
         mixtures = ws.backend.svd(matrices)[2][:, -1:, :].mT

@@ -28,7 +28,7 @@ def promising(fit: BranchFit, count: int) -> tuple[Array, Array]:
 
 
 def _best_outputs(fit: BranchFit, inputs: Array) -> tuple[Array, Array]:
-    """For one more branch along each direction: how much of the residual it explains, and in which outputs."""
+    """How much of the residual one more branch along each direction explains, and in which outputs."""
     problem, ws, xp = fit.problem, fit.problem.ws, fit.problem.ws.xp
     terms = xp.permute_dims(pure_terms(problem, problem.monomials.at(inputs)), (1, 0, 2))
     outputs, gains, _ = ws.backend.svd(fit.residual @ ws.backend.qr(terms)[0])

@@ -67,7 +67,11 @@ def _layout(inputs: int, degree: int) -> tuple[HostArray, ...]:
     lowered = np.zeros_like(exponents)
     for slot in range(degree):  # a leading 0 in front of a shorter entry keeps its position
         [rows] = entries[:, slot].nonzero()
-        lowered[rows, entries[rows, slot] - 1] = tables.positions(np.delete(entries[rows], slot, axis=1), inputs + 1)
+        lowered[rows, entries[rows, slot] - 1] = tables.positions(
+            np.delete(entries[rows], slot, axis=1), inputs + 1
+        )
     degrees = exponents.sum(axis=1)[:, None] == np.arange(1, degree + 1)
-    multinomials = np.concatenate([tables.multiplicities_of(tables.indices(inputs, k)) for k in range(degree + 1)])
+    multinomials = np.concatenate(
+        [tables.multiplicities_of(tables.indices(inputs, k)) for k in range(degree + 1)]
+    )
     return exponents.astype(float), lowered, degrees.astype(float), multinomials

@@ -15,7 +15,9 @@ class Problem:
     has unit norm, together with the constant part that the offset takes care of.
     """
 
-    def __init__(self, monomials: Monomials, coefficients: Array, samples: Array | None, budget: Budget) -> None:
+    def __init__(
+        self, monomials: Monomials, coefficients: Array, samples: Array | None, budget: Budget
+    ) -> None:
         ws, xp = monomials.ws, monomials.ws.xp
         self.monomials, self.ws = monomials, ws
         peak = xp.max(xp.abs(coefficients))
@@ -27,12 +29,17 @@ class Problem:
             budget.require(ws.itemsize * 16 * size * max(size, 512), "measuring the error on samples")
             self.centre = xp.mean(samples, axis=0)
             self.whitening, colouring = _whitening(ws, samples - self.centre)
-            change = xp.concat([ws.eye(monomials.inputs + 1)[:1, :], xp.concat([self.centre[:, None], colouring], axis=1)])
+            change = xp.concat(
+                [ws.eye(monomials.inputs + 1)[:1, :], xp.concat([self.centre[:, None], colouring], axis=1)]
+            )
             coefficients = monomials.substituted(coefficients, change)
             self._triangle = _triangle(monomials, self.whitening @ (samples - self.centre).mT)
         whole = coefficients if self._triangle is None else coefficients @ self._triangle.mT
         length = norm(norm(whole))
-        self.scale, self.coefficients = peak * xp.where(length == 0, 1.0, length), divide(coefficients, length)
+        self.scale, self.coefficients = (
+            peak * xp.where(length == 0, 1.0, length),
+            divide(coefficients, length),
+        )
         self.target = self.measured(self.coefficients.mT).mT
 
     def measured(self, columns: Array) -> Array:

@@ -57,7 +57,10 @@ class Decoupling:
 
     def __call__(self, points: Any) -> Array:
         with self._ws.scope():
-            return self._branches(self._arguments(points), self.branch_coefficients) @ self.output_map.mT + self.offset
+            return (
+                self._branches(self._arguments(points), self.branch_coefficients) @ self.output_map.mT
+                + self.offset
+            )
 
     def jacobian(self, points: Any) -> Array:
         """The derivatives (..., outputs, inputs) at points (..., inputs).
@@ -95,7 +98,9 @@ class Decoupling:
             constants = self.offset + self.output_map @ series[:, 0]
             powers = np.zeros((monomials.space.size, len(self.variables)), dtype=int)
             powers[:, used] = monomials.powers
-            return PolynomialMap(powers, xp.concat([constants[:, None], varying[:, 1:]], axis=1), self.variables)
+            return PolynomialMap(
+                powers, xp.concat([constants[:, None], varying[:, 1:]], axis=1), self.variables
+            )
 
     def to_sympy(self, symbols: Any = None) -> list[Any]:
         """One SymPy expression per output, not multiplied out.
@@ -115,7 +120,9 @@ class Decoupling:
         inputs = [sympy.Symbol(name) for name in self.variables] if symbols is None else list(symbols)
 
         def combine(factors: HostArray, terms: list[Any]) -> Any:
-            return sympy.Add(*(float(factor) * term for factor, term in zip(factors, terms, strict=True) if factor))
+            return sympy.Add(
+                *(float(factor) * term for factor, term in zip(factors, terms, strict=True) if factor)
+            )
 
         arguments, series, outputs = self._tables()
         zs = [combine(row, [1, *inputs]) for row in arguments]
@@ -210,6 +217,8 @@ class Decoupling:
 
 
 def _formula(factors: HostArray, names: list[str]) -> str:
-    terms = [f"{factor:.6g}*{name}".rstrip("*") for factor, name in zip(factors, names, strict=False) if factor]
+    terms = [
+        f"{factor:.6g}*{name}".rstrip("*") for factor, name in zip(factors, names, strict=False) if factor
+    ]
     text = " + ".join(term.replace("1*", "", 1) if term.startswith(("1*", "-1*")) else term for term in terms)
     return text.replace("+ -", "- ") or "0"

@@ -133,7 +133,9 @@ class _ShortTerms:
             return Terms(targets * axes**space.order, axes)
         search = Search(space, targets[0, 0, :], self.tol, self.budget, self.progress)
         self.bounds[-1] = search.lower_bound
-        fit = search.shortest(space.size - 1) if self.rank is None else search.best(min(self.rank, space.size))
+        fit = (
+            search.shortest(space.size - 1) if self.rank is None else search.best(min(self.rank, space.size))
+        )
         if fit is None:
             return Terms(targets[..., :0], axes[..., :0])
         return Terms(fit.weights[None, None, :], fit.vectors[None, ...])

@@ -32,7 +32,7 @@ def with_term_gradients(job: Job, terms: Terms) -> Terms:
 
 
 def _pull_back(fit: TermFit, by_weights: Array, by_vectors: Array) -> Array:
-    """The fit's own gradient is zero and stays so, which ties a change of the target to a step of the terms."""
+    """The fit's own gradient stays zero, which ties a change of the target to a step of the terms."""
     space, xp, vectors = fit.space, fit.space.ws.xp, fit.vectors
     if vectors.shape[1] == 0:
         return space.ws.zeros(space.size)

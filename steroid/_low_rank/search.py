@@ -8,13 +8,13 @@ from dataclasses import replace
 from steroid._base.arrays import Array, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress, logger
-from steroid._low_rank.unfolding import Unfolding, recovery_bytes, unfolding_bytes
 from steroid._solvers.harmonics import natural_weight
 from steroid._solvers.levenberg import Effort, minimize
 from steroid._solvers.pool import distinct, rotation, spread_vectors
 from steroid._solvers.refine import DIRECT_UNKNOWNS, TermFit, refine_bytes
 from steroid._solvers.sphere import newton_steps, sphere_bytes
 from steroid._solvers.tree import grow_tree, tree_bytes
+from steroid._solvers.unfolding import Unfolding, recovery_bytes, unfolding_bytes
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 
@@ -28,7 +28,13 @@ class Search:
     """Fits to one target (N,) of unit norm."""
 
     def __init__(self, space: Space, target: Array, tol: float, budget: Budget, progress: Progress) -> None:
-        self.space, self.ws, self.target, self.budget, self.progress = space, space.ws, target, budget, progress
+        self.space, self.ws, self.target, self.budget, self.progress = (
+            space,
+            space.ws,
+            target,
+            budget,
+            progress,
+        )
         self.goal = max(0.999 * tol - 4 * self.ws.eps, tol / 2, 8 * self.ws.eps)
         self._fixed_bytes = unfolding_bytes(space)
         budget.require(self._fixed_bytes, f"low_rank with n={space.dim}, d={space.order}")
@@ -50,13 +56,21 @@ class Search:
 
     def best(self, rank: int) -> TermFit:
         """A locally best fit of `rank` terms; if each one diverges, a fit whose weights are held back."""
+        direct = self._from_unfolding(rank) if rank <= self.lower_bound else None
+        # An error far below the weakest term leaves no room for a better fit elsewhere.
+        clear = direct and direct.error < 0.1 * abs(float(self.unfolding.values[rank - 1]))
+        if direct and clear and self._is_settled(free := self._settle(direct)):
+            return free
         if self.lower_bound <= rank and (exact := self.shortest(rank)):
             return exact
         xp, shorter = self.ws.xp, deque(self._growth(rank - 1, bounded=False), maxlen=1)
         base = shorter[0] if shorter else self._empty()
         added = self._candidates(base, _RESTARTS if self.work < _WORK else 1)
-        starts = [self._explore(xp.concat([base.vectors, added[:, k : k + 1]], axis=1)) for k in range(added.shape[1])]
-        starts += filter(None, [self._from_unfolding(rank), *self._restarts(rank)])
+        starts = [
+            self._explore(xp.concat([base.vectors, added[:, k : k + 1]], axis=1))
+            for k in range(added.shape[1])
+        ]
+        starts += filter(None, [direct, *self._restarts(rank)])
         held = [fit if fit.size <= self.tame else self._explore(fit.vectors) for fit in starts]
         for fit in sorted(held, key=lambda fit: fit.error):
             # A local minimum that one term fewer can beat is of no use.
@@ -122,7 +136,10 @@ class Search:
         """Vectors at which the residual form is largest, climbed from its leaves."""
         space, ws, xp = self.space, self.ws, self.ws.xp
         starts = 4 * count + 12
-        self._reserve(fit.weights.shape[0] + count, tree_bytes(space, starts * space.dim) + sphere_bytes(space, 2 * starts))
+        self._reserve(
+            fit.weights.shape[0] + count,
+            tree_bytes(space, starts * space.dim) + sphere_bytes(space, 2 * starts),
+        )
         residual = fit.residual / max(fit.error, ws.eps)
         self.work += 10 * self.unfolding.high.size**3
 
@@ -132,7 +149,9 @@ class Search:
             return ws.gather(vectors, chosen), xp.sign(ws.gather(values, chosen))
 
         leaves = grow_tree(space, residual[None, :], starts * space.dim).vectors
-        pool = xp.concat([distinct(ws, leaves)[0][0, ...], ws.table(spread_vectors, space.dim, starts)], axis=1)
+        pool = xp.concat(
+            [distinct(ws, leaves)[0][0, ...], ws.table(spread_vectors, space.dim, starts)], axis=1
+        )
         vectors, signs = strongest(pool, starts)
         climbed, _ = strongest(newton_steps(space, residual, vectors, 5, signs), starts)
         apart = distinct(ws, climbed[None, ...], closeness=0.05)[0][0, ...]
@@ -171,7 +190,9 @@ class Search:
     def _succeeds(self, fit: TermFit) -> bool:
         # At the bound and exact, large weights are the tensor's own: two of its vectors are close.
         certain = fit.weights.shape[0] <= self.lower_bound and fit.error <= 64 * self.ws.eps * fit.size
-        return fit.error <= self.goal and fit.size <= self.tame * (50 if certain and self.ws.itemsize == 8 else 1)
+        return fit.error <= self.goal and fit.size <= self.tame * (
+            50 if certain and self.ws.itemsize == 8 else 1
+        )
 
     def _is_settled(self, fit: TermFit) -> bool:
         slope = float(norm(norm(self.space.gradients(fit.residual, fit.vectors))))
@@ -179,4 +200,6 @@ class Search:
         return still and fit.size <= self.tame * (1 if fit.error <= self.goal else 5)
 
     def _reserve(self, terms: int, extra: int) -> None:
-        self.budget.require(self._fixed_bytes + refine_bytes(self.space, terms) + extra, f"fitting {terms} terms")
+        self.budget.require(
+            self._fixed_bytes + refine_bytes(self.space, terms) + extra, f"fitting {terms} terms"
+        )

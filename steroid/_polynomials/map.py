@@ -99,13 +99,19 @@ class PolynomialMap:
         array([ 6., 25.])
         """
         sympy = import_extra("sympy", "sympy")
-        listed = list(expressions) if isinstance(expressions, list | tuple | sympy.MatrixBase) else [expressions]
+        listed = (
+            list(expressions) if isinstance(expressions, list | tuple | sympy.MatrixBase) else [expressions]
+        )
         try:  # strict, because SymPy would evaluate a string
             listed = [sympy.sympify(item, strict=True).as_expr() for item in listed]
         except (sympy.SympifyError, AttributeError) as error:
-            raise InputError("from_sympy takes SymPy expressions; for text, use PolynomialMap.parse") from error
+            raise InputError(
+                "from_sympy takes SymPy expressions; for text, use PolynomialMap.parse"
+            ) from error
         if symbols is None:
-            symbols = sorted(set().union(*(e.free_symbols for e in listed)), key=lambda s: natural_order(str(s)))
+            symbols = sorted(
+                set().union(*(e.free_symbols for e in listed)), key=lambda s: natural_order(str(s))
+            )
         symbols = [symbols] if isinstance(symbols, sympy.Symbol) else list(symbols)
         if not all(isinstance(symbol, sympy.Symbol) for symbol in symbols):
             raise InputError("symbols must be SymPy symbols")
@@ -130,7 +136,10 @@ class PolynomialMap:
         columns = {name: column for column, name in enumerate(names)}
         rows = {monomial: row for row, monomial in enumerate(dict.fromkeys(m for o in outputs for m in o))}
         Budget().require(40 * len(rows) * (len(names) + len(outputs)), "this polynomial's tables")
-        powers, coefficients = np.zeros((len(rows), len(names)), dtype=int), np.zeros((len(outputs), len(rows)))
+        powers, coefficients = (
+            np.zeros((len(rows), len(names)), dtype=int),
+            np.zeros((len(outputs), len(rows))),
+        )
         for monomial, row in rows.items():
             for name, exponent in Counter(monomial).items():
                 powers[row, columns[name]] = exponent
@@ -150,7 +159,8 @@ class PolynomialMap:
 
     def __repr__(self) -> str:
         (terms, inputs), degree = self.powers.shape, self.powers.sum(axis=1).max(initial=0)
-        return f"PolynomialMap(inputs={inputs}, outputs={self.coefficients.shape[0]}, terms={terms}, degree={degree})"
+        outputs = self.coefficients.shape[0]
+        return f"PolynomialMap(inputs={inputs}, outputs={outputs}, terms={terms}, degree={degree})"
 
     def _nonzero_terms(self) -> tuple[HostArray, Array]:
         """The powers and coefficients of the monomials that some output uses."""
@@ -167,7 +177,9 @@ def as_polynomial_map(polynomials: Any) -> PolynomialMap:
         return PolynomialMap.parse(items)
     if any(hasattr(item, "free_symbols") for item in items):
         return PolynomialMap.from_sympy(polynomials)
-    raise InputError(f"polynomials must be a PolynomialMap, text or SymPy expressions, not {type(polynomials).__name__}")
+    raise InputError(
+        f"polynomials must be a PolynomialMap, text or SymPy expressions, not {type(polynomials).__name__}"
+    )
 
 
 def accept_points(ws: Workspace, data: Any, inputs: int, name: str = "points") -> Array:

@@ -1,10 +1,10 @@
 """Polynomials from text, by recursive descent. Nothing is evaluated as code.
 
-    line    = [name ["(" names ")"] "="] sum
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed | power}      a product needs no "*"
-    signed  = {"+" | "-"} power
-    power   = (number | name | "(" sum ")") [("^" | "**") whole number]
+line    = [name ["(" names ")"] "="] sum
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed | power}      a product needs no "*"
+signed  = {"+" | "-"} power
+power   = (number | name | "(" sum ")") [("^" | "**") whole number]
 """
 
 import math
@@ -96,7 +96,12 @@ class _Parser:
             if not found and not label:
                 continue
             unfinished = depth > 0 or not tokens or tokens[-1].text in ("+", "-", "*", "/", "^", "**")
-            continued = labelled and bool(found) and found[0].text in ("+", "-") and ";" not in plain[end : part.start()]
+            continued = (
+                labelled
+                and bool(found)
+                and found[0].text in ("+", "-")
+                and ";" not in plain[end : part.start()]
+            )
             if (tokens or labelled) and (label or not (unfinished or continued)):
                 yield [*tokens, _Token("end", "", end)]
                 tokens, depth, labelled = [], 0, False
@@ -172,7 +177,11 @@ class _Parser:
             called = self.tokens[self.at + 1].text in _CLOSING
             if token.text.lower() in ("nan", "inf") or (called and token.text.lower() in _FUNCTIONS):
                 self._fail(f"{token.text!r} has no place in a polynomial")
-            if called and self.tokens[self.at + 2].kind == "number" and self.tokens[self.at + 3].text in _CLOSING.values():
+            if (
+                called
+                and self.tokens[self.at + 2].kind == "number"
+                and self.tokens[self.at + 3].text in _CLOSING.values()
+            ):
                 self._fail("this looks like indexing; write a name such as u1, or put * before the bracket")
             return {(self._take().text,): 1.0}
         if token.text not in _CLOSING:
@@ -191,7 +200,9 @@ class _Parser:
     def _multiply(self, left: Polynomial, right: Polynomial, token: _Token) -> Polynomial:
         self.products += len(left) * len(right)
         if self.products > MAX_PRODUCTS:
-            self._fail(f"multiplying out needs more than the limit of {MAX_PRODUCTS:,} products of terms", token)
+            self._fail(
+                f"multiplying out needs more than the limit of {MAX_PRODUCTS:,} products of terms", token
+            )
         if max(map(len, left)) + max(map(len, right)) > MAX_ORDER:
             self._fail(f"the degree is above the limit of {MAX_ORDER}", token)
         product: Polynomial = defaultdict(float)
@@ -211,9 +222,9 @@ class _Parser:
         line_start = self.text.rfind("\n", 0, start) + 1
         before = self.text[max(line_start, start - 30) : start]
         after = self.text[start : start + 30].partition("\n")[0].rstrip()
-        line = self.text.count("\n", 0, start) + 1
+        line, column = self.text.count("\n", 0, start) + 1, start - line_start + 1
         raise InputError(
-            f"line {line}, column {start - line_start + 1}: {problem}\n  {before}{after}\n  {' ' * len(before)}^"
+            f"line {line}, column {column}: {problem}\n  {before}{after}\n  {' ' * len(before)}^"
         )
 
 
@@ -221,7 +232,9 @@ def _tokens(plain: str, start: int, stop: int) -> Iterator[_Token]:
     for piece in re.compile(f"[{_SUPERSCRIPTS}]+|[^{_SUPERSCRIPTS}]+").finditer(plain, start, stop):
         if piece[0][0] in _SUPERSCRIPTS:
             yield _Token("mark", "^", piece.start())
-            yield _Token("number", "".join(str(_SUPERSCRIPTS.index(digit)) for digit in piece[0]), piece.start())
+            yield _Token(
+                "number", "".join(str(_SUPERSCRIPTS.index(digit)) for digit in piece[0]), piece.start()
+            )
         else:
             for match in _TOKEN.finditer(plain, piece.start(), piece.end()):
                 yield _Token(match.lastgroup or "mark", match[0], match.start())

@@ -47,7 +47,7 @@ def fit_gram(space: Space, targets: Array, pool: Array) -> Array:
 
 
 def fit_cholesky(space: Space, targets: Array, matrix: Array) -> Array:
-    """The fastest form, given X: l = X^T (X X^T)^-1 a. It is right only if X spans the target, so check it."""
+    """The fastest form, given X: l = X^T (X X^T)^-1 a. It is right only if X spans the target."""
     ws, xp = space.ws, space.ws.xp
     gram = matrix @ matrix.mT
     # The shift keeps a singular member from raising; refinement removes its effect on the others.

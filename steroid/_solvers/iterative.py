@@ -34,6 +34,7 @@ def fit_spanning(
     quick = PowerMatrix(inner, inner.ws.cast(pool)[:, None, ...], keep=keep)
     gain = _SINGLE_PRECISION_GAIN if inner.ws.itemsize == 4 else 1e-13
     weights, residual, error = ws.zeros(*targets.shape[:2], pool.shape[-1]), targets, 1.0
+    abandoned = False
 
     def operator(tensors: Array) -> Array:
         return equalize(space, ws.cast(quick.round_trip(inner.ws.cast(equalize(space, tensors)))))
@@ -44,7 +45,6 @@ def fit_spanning(
         abandoned = not patient and reached > 10 * _SLOWEST_RATE**done
         return not abandoned
 
-    abandoned = False
     for _ in range(_MAX_ROUNDS):
         balanced = equalize(space, residual / error)
         aim = max(gain, 0.25 * goal / error) * norm(balanced, keepdims=True)

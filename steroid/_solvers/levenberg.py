@@ -28,7 +28,7 @@ def minimize(point: P, effort: Effort, eps: float, damping: float = 1e-2) -> tup
     while len(costs) <= effort.steps and point.cost > 4 * eps:
         step = point.linearize()
         # Near a minimum the cost is flat to round-off while the point still improves.
-        while not (trial := step(damping)).cost <= point.cost * (1 + 16 * eps):
+        while not (trial := step(damping)).cost <= point.cost + 4 * eps:
             damping *= 6
             if damping > 1e6 or point.cost < 256 * eps:
                 return point, len(costs)

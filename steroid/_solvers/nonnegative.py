@@ -14,10 +14,12 @@ from steroid._solvers.selective import host_system, nonnegative_weights
 from steroid._solvers.sphere import newton_steps
 from steroid._solvers.terms import Terms
 from steroid._solvers.tree import grow_tree
+from steroid._solvers.unfolding import Unfolding
 from steroid._tensors.space import Space
 
 MAX_PASSES = 200
 _POLISH = Effort(steps=40, window=4, gain=0.05)
+_MERGES = (0.0, 1e-2)
 _PATIENCE = 5  # passes that may go by without a gain of one percent
 
 
@@ -26,17 +28,36 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
     ws, xp = space.ws, space.ws.xp
     fit = TermFit(space, targets[0, :], ws.zeros(0), ws.zeros(space.dim, 0))
     errors = [fit.error]
+    # A sum of few terms lies on the edge of the cone, where columns converge slowly. Read it off instead.
+    unfolding = Unfolding(space, fit.target)
+    if (rank := unfolding.rank(goal)) and (vectors := unfolding.vectors(rank)) is not None:
+        fit = _select(fit, vectors)
     for number in range(1, max_passes + 1):
-        pool, _ = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1)[None, ...])
-        fit = min(fit, _select(fit, pool[0, ...]), key=lambda fit: fit.error)
-        if fit.error > goal and fit.vectors.shape[1]:
-            moved, _ = distinct(ws, minimize(fit, _POLISH, ws.eps)[0].vectors[None, ...])
-            fit = min(fit, _select(fit, moved[0, ...]), key=lambda fit: fit.error)
+        if fit.error > goal:
+            pool, _ = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1)[None, ...])
+            fit = min(fit, _select(fit, pool[0, ...]), key=lambda fit: fit.error)
+        # Gauss-Newton steps converge quickly only once the terms that should be one have been merged.
+        for closeness in _MERGES:
+            if fit.error > goal and fit.vectors.shape[1]:
+                polished = _polished(fit, closeness)
+                # A merged fit that gains little is as a rule a dead end.
+                fit = polished if polished.error < fit.error / (100 if closeness else 1) else fit
         progress.finish_pass(number, fit.error)
         errors.append(fit.error)
         if fit.error <= goal or (number >= _PATIENCE and fit.error > 0.99 * errors[-1 - _PATIENCE]):
             break
     return Terms(fit.weights[None, :], fit.vectors)
+
+
+def _polished(fit: TermFit, closeness: float) -> TermFit:
+    ws = fit.space.ws
+    falling = ws.xp.argsort(-fit.weights)[: max(1, int(ws.count(fit.weights > closeness * fit.error**0.5)))]
+    merged, _ = distinct(ws, ws.gather(fit.vectors, falling)[None, ...], closeness)
+    start = _select(fit, merged[0, ...])
+    if not start.vectors.shape[1] or (closeness and start.vectors.shape == fit.vectors.shape):
+        return fit
+    moved, _ = distinct(ws, minimize(start, _POLISH, ws.eps)[0].vectors[None, ...])
+    return _select(fit, moved[0, ...])
 
 
 def _candidates(fit: TermFit) -> Array:
@@ -55,4 +76,6 @@ def _select(fit: TermFit, pool: Array) -> TermFit:
     matrix, [target] = host_system(space, fit.target[None, :], pool)
     weights = nonnegative_weights(matrix, target)
     [used] = weights.nonzero()
-    return TermFit(space, fit.target, ws.from_host(weights[used]), ws.gather(pool, ws.from_host(used)), positive=True)
+    return TermFit(
+        space, fit.target, ws.from_host(weights[used]), ws.gather(pool, ws.from_host(used)), positive=True
+    )

@@ -37,7 +37,9 @@ class TermFit:
 
     def linearize(self) -> Callable[[float], "TermFit"]:
         xp, order = self.space.ws.xp, self.space.order
-        descent = self.space.gradients(self.residual, self.vectors) - self._ridge * self.weights * self.vectors
+        descent = (
+            self.space.gradients(self.residual, self.vectors) - self._ridge * self.weights * self.vectors
+        )
 
         def step(damping: float) -> TermFit:
             change = self.solve(descent, damping)
@@ -46,7 +48,9 @@ class TermFit:
             turn = (change - self.vectors * along) * xp.sign(self.weights)
             vectors = unit_columns(self.vectors * xp.abs(self.weights) + turn)
             vectors = xp.where(self.weights == 0, self.vectors, vectors)
-            return replace(self, weights=xp.clip(weights, min=0.0) if self.positive else weights, vectors=vectors)
+            return replace(
+                self, weights=xp.clip(weights, min=0.0) if self.positive else weights, vectors=vectors
+            )
 
         return step
 

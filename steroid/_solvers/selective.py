@@ -1,5 +1,7 @@
 """Fits that choose among a pool's vectors. They use SciPy, so they run on the host, member by member."""
 
+import math
+
 import numpy as np
 
 from steroid._base.arrays import Array, HostArray
@@ -49,7 +51,7 @@ def _basis_pursuit(matrix: HostArray, target: HostArray, start: HostArray, tol: 
     weights: HostArray = np.subtract(*np.split(program.x, 2))
     support = weights != 0
     weights[support] = np.linalg.lstsq(matrix[:, support], reachable)[0]
-    if np.linalg.norm(matrix @ weights - target) > max(tol, 2 * np.linalg.norm(reachable - target)):
+    if np.linalg.norm(matrix @ weights - target) > max(tol, 2 * math.dist(reachable, target)):
         weights += np.linalg.lstsq(matrix, reachable - matrix @ weights)[0]  # detail that it could not see
     return weights
 

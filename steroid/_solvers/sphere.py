@@ -6,7 +6,9 @@ from steroid._tensors.space import Space
 _LONGEST_STEP = 0.4
 
 
-def newton_steps(space: Space, tensor: Array, vectors: Array, steps: int, uphill: Array | None = None) -> Array:
+def newton_steps(
+    space: Space, tensor: Array, vectors: Array, steps: int, uphill: Array | None = None
+) -> Array:
     """Move each column of `vectors` (n, R) towards a stationary point of any kind.
 
     With `uphill` (R,), towards a maximum where it is 1 and a minimum where it is -1.
@@ -18,12 +20,18 @@ def newton_steps(space: Space, tensor: Array, vectors: Array, steps: int, uphill
         images = matrices @ points
         values = points.mT @ images
         tangent = identity - points * points.mT
-        curvatures, axes = ws.backend.eigh(tangent @ ((space.order - 1) * matrices - values * identity) @ tangent)
+        curvatures, axes = ws.backend.eigh(
+            tangent @ ((space.order - 1) * matrices - values * identity) @ tangent
+        )
         if uphill is not None:
             curvatures = -uphill[:, None] * xp.abs(curvatures)
         slopes = (axes.mT @ (images - values * points))[..., 0]
         # The floor passes over flat directions, among them the point's own.
-        moves = -slopes * curvatures / (curvatures**2 + ws.eps * xp.max(curvatures**2, axis=-1, keepdims=True) + ws.eps**2)
+        moves = (
+            -slopes
+            * curvatures
+            / (curvatures**2 + ws.eps * xp.max(curvatures**2, axis=-1, keepdims=True) + ws.eps**2)
+        )
         moves = moves / xp.clip(norm(moves, keepdims=True) / _LONGEST_STEP, min=1.0)
         vectors = unit_columns((points + tangent @ (axes @ moves[..., None]))[..., 0].mT)
     return vectors

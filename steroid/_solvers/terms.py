@@ -39,7 +39,9 @@ def join(ws: Workspace, parts: Sequence[Terms]) -> Terms:
     if len(parts) == 1:
         return parts[0]
     width = max(part.vectors.shape[-1] for part in parts)
-    return Terms(*(ws.xp.concat([ws.pad(array, width) for array in same]) for same in zip(*parts, strict=True)))
+    return Terms(
+        *(ws.xp.concat([ws.pad(array, width) for array in same]) for same in zip(*parts, strict=True))
+    )
 
 
 def by_case(ws: Workspace, cases: Array, solve: Callable[..., Terms], *arrays: Array) -> Terms:

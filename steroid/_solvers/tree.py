@@ -9,7 +9,6 @@ from steroid._tensors import tables
 from steroid._tensors.space import Space
 
 
-
 class Leaves(NamedTuple):
     vectors: Array  # (B, n, R); a pruned leaf is a zero column, whatever its weight
     head_weights: Array  # (B, R)

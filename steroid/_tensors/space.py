@@ -60,7 +60,9 @@ class Space(NamedTuple):
         """The transpose of ``unfold(., 1)``: the symmetric part of the tensor with this unfolding."""
         ws, xp = self.ws, self.ws.xp
         entries = xp.reshape((matrix / self.of_order(self.order - 1).scales).mT, (-1,))
-        return xp.mean(ws.gather(entries, ws.table(tables.removals, self.dim, self.order)), axis=0) * self.scales
+        return (
+            xp.mean(ws.gather(entries, ws.table(tables.removals, self.dim, self.order)), axis=0) * self.scales
+        )
 
     def gradients(self, tensors: Array, vectors: Array) -> Array:
         """A x^(d-1) for each column x, (..., n, R)."""

@@ -1,6 +1,7 @@
 """The public packed tensor."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,9 @@ class SymmetricTensor:
             require_finite(self._stored, "values")
 
     @classmethod
-    def from_dense(cls, array: Any, *, order: int | None = None, symmetrize: bool = False) -> "SymmetricTensor":
+    def from_dense(
+        cls, array: Any, *, order: int | None = None, symmetrize: bool = False
+    ) -> "SymmetricTensor":
         """Pack a dense tensor.
 
         Parameters
@@ -190,6 +193,8 @@ class SymmetricTensor:
         >>> steroid.SymmetricTensor([1, 2, 3, 4], dim=2, order=3).to_dense().shape
         (2, 2, 2)
         """
+        if is_lazy(self._numbers):
+            return self._lazily(SymmetricTensor.to_dense, (self._dim,) * self._order)
         ws = self._workspace()
         with ws.scope():
             return dense.unpack(ws, self.values, self._dim, self._order)
@@ -203,11 +208,14 @@ class SymmetricTensor:
         >>> float(steroid.SymmetricTensor([1, 2, 0], dim=2, order=2).norm())
         3.0
         """
+        if is_lazy(self._numbers):
+            return self._lazily(SymmetricTensor.norm, ())
         ws, stored = self._workspace(), self._stored
         with ws.scope():
             if isinstance(stored, Entries):
                 scales = ws.from_host(np.sqrt(tables.multiplicities_of(stored.indices)))
             else:
+                ws.budget().require(tables.table_bytes(self._dim, self._order), "the norm of this tensor")
                 scales = Space(ws, self._dim, self._order).scales
             entries = ws.pad(self._numbers * scales, max(1, scales.shape[0]))
             peak = ws.xp.max(ws.xp.abs(ws.backend.detach(entries)), axis=-1, keepdims=True)
@@ -222,6 +230,12 @@ class SymmetricTensor:
     @property
     def _numbers(self) -> Array:
         return self._stored.values if isinstance(self._stored, Entries) else self._stored
+
+    def _lazily(self, method: Callable[["SymmetricTensor"], Array], shape: tuple[int, ...]) -> Array:
+        dim, order = self._dim, self._order
+        return map_batches(
+            lambda block: [method(SymmetricTensor(block, dim, order))], self.values, 1, [(shape, float)]
+        )[0]
 
     def _workspace(self) -> Workspace:
         return Workspace.of(self._numbers)

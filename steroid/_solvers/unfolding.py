@@ -15,7 +15,11 @@ _HOPELESS = 0.3  # if no power is this near the range, the range is not a span o
 class Unfolding:
     def __init__(self, space: Space, target: Array) -> None:
         ws, xp = space.ws, space.ws.xp
-        self.ws, self.high, self.low = ws, space.of_order((space.order + 1) // 2), space.of_order(space.order // 2)
+        self.ws, self.high, self.low = (
+            ws,
+            space.of_order((space.order + 1) // 2),
+            space.of_order(space.order // 2),
+        )
         matrix = space.unfold(target, self.high.order)
         if space.order % 2:
             self.left, self.values, right = ws.backend.svd(matrix)

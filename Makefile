@@ -1,0 +1,35 @@
+PYTHON ?= python3
+# The PyTorch release that the tests are run against. The index decides whether it is the CPU build.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test test-gpu bench clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python examples/demo.py
+
+# Two workers with one BLAS thread each beat one worker with two.
+test: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n 2
+
+test-gpu: .venv-test/installed
+	.venv-test/bin/pytest -q tests --require-gpu
+
+# For example: make bench ARGS="--backend torch --device cuda"
+bench: .venv-test/installed
+	for name in small batches scale short decoupling; do .venv-test/bin/python bench/$$name.py $(ARGS) || exit; done
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install -q -e '.[examples]'
+	touch $@
+
+.venv-test/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-test
+	.venv-test/bin/pip install -q '$(TORCH)' -e '.[test]'
+	touch $@
+
+clean:
+	rm -rf .venv-demo .venv-test dist

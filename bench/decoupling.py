@@ -1,0 +1,86 @@
+"""`decouple` on the paper's example, on planted maps, and on the Silverbox if its data is given."""
+
+import runpy
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import steroid
+from harness import duration, options, place, rng, row, table, timed
+
+PAPER = """
+f1 = 54u1^3 - 54u1^2 u2 + 8u1^2 + 18u1 u2^2 + 16u1 u2 - 2u2^3 + 8u2^2 + 8u2 + 1
+f2 = -27u1^3 + 27u1^2 u2 - 24u1^2 - 9u1 u2^2 - 48u1 u2 - 15u1 + u2^3 - 24u2^2 - 19u2 - 3
+"""
+SEEDS = 20
+
+
+def placed(polynomial):
+    return steroid.PolynomialMap(polynomial.powers, place(polynomial.coefficients))
+
+
+def planted_map(inputs, outputs, degrees):
+    count, draw = len(degrees), rng.standard_normal
+    series = draw((count, max(degrees) + 1)) * (np.arange(max(degrees) + 1) <= np.c_[degrees])
+    arrays = (draw((count, inputs)), draw(count) / 2, series, draw((outputs, count)), draw(outputs))
+    return steroid.Decoupling(
+        *arrays, 0.0, True, tuple(f"u{i}" for i in range(inputs)), None
+    ).to_polynomials()
+
+
+table("The paper's example", "method", "branches", "residual", "time")
+for method in ("powers", "compact"):
+    call = partial(steroid.decouple, placed(steroid.PolynomialMap.parse(PAPER)), method=method)
+    call()
+    seconds, model = timed(call)
+    row(method, len(model.bias), f"{model.residual:.0e}", duration(seconds))
+
+table(
+    "Planted maps",
+    "inputs",
+    "outputs",
+    "branch degrees",
+    "no more branches",
+    "largest residual",
+    "median time",
+)
+for inputs, outputs, degrees in (
+    (3, 1, [5] * 5),
+    (3, 3, [3] * 6),
+    (4, 2, [5, 4, 3, 2, 1]),
+    (6, 1, [3] * 6),
+    (6, 4, [5] * 6),
+    (2, 3, [5] * 6),
+    (2, 3, [4, 4, 4, 3, 2, 2]),
+):
+    calls = [partial(steroid.decouple, placed(planted_map(inputs, outputs, degrees))) for _ in range(SEEDS)]
+    times, models = zip(*map(timed, calls), strict=True)
+    found, worst = (
+        sum(len(model.bias) <= len(degrees) for model in models),
+        max(model.residual for model in models),
+    )
+    row(
+        inputs,
+        outputs,
+        " ".join(map(str, degrees)),
+        f"{found} of {SEEDS}",
+        f"{worst:.0e}",
+        duration(np.median(times)),
+    )
+
+if options.silverbox:
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "silverbox.py"))
+    u, y = example["read"](options.silverbox)
+    cubic, points = example["fit_cubic"](u, y)
+    table("Silverbox", "branches", "residual on the samples", "time", "simulation error")
+    for branches in range(1, 5):
+        seconds, model = timed(
+            partial(steroid.decouple, cubic, branches, samples=points, backend=options.backend)
+        )
+        row(
+            branches,
+            f"{model.residual:.1e}",
+            duration(seconds),
+            f"{example['simulation_error'](model, u, y):.2f} mV",
+        )

@@ -1,0 +1,89 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from steroid._base.errors import InputError
+from steroid._base.version import __version__
+from steroid._decompose.plan import FITS, SOLVERS
+from steroid._decouple.api import METHODS
+
+_EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="steroid",
+        description="Decompose symmetric tensors and decouple polynomials.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"steroid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False
+        )
+        added.add_argument("--json", action="store_true", help="print JSON, not a summary")
+        return added
+
+    exact = command("decompose", "write a symmetric tensor as an exact sum of rank-1 terms")
+    _add_common(exact, "a tensor: .npy, .npz, .mat, .tns or .csv; or a homogeneous polynomial as text")
+    _add_tensor_options(exact)
+    exact.add_argument("--fit", choices=FITS, default="min_norm", help="how the weights are chosen")
+    exact.add_argument("--solver", choices=SOLVERS, default="auto", help="the least-squares form")
+    exact.add_argument("--exhaustive", action="store_true", help="expand the whole tree, as in the paper")
+    exact.add_argument("--max-passes", type=int, metavar="K", help="stop after K passes")
+
+    short = command("low-rank", "write a symmetric tensor with as few rank-1 terms as can be found")
+    _add_common(short, "a tensor, as for decompose")
+    _add_tensor_options(short)
+    short.add_argument("--rank", type=int, metavar="K", help="approximate with at most K terms")
+
+    branches = command("decouple", "write polynomials as a few univariate branches")
+    _add_common(branches, "polynomials as text, or a PNLSS model in a .mat file")
+    branches.add_argument("--branches", type=int, metavar="K", help="approximate with at most K branches")
+    branches.add_argument(
+        "--method", choices=METHODS, default="compact", help="'powers' is the paper's method"
+    )
+    branches.add_argument(
+        "--samples", metavar="FILE", help="operating points, one per row, to measure the error on"
+    )
+    branches.add_argument("--variables", metavar="NAMES", help="the inputs in order, such as x,y,u")
+
+    command("backends", "list the backends and whether each can run here")
+    return parser
+
+
+def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
+    parser.add_argument("file", metavar="FILE", help=file_help)
+    parser.add_argument("-o", "--output", metavar="OUT", help="save the result as .npz, .mat or .json")
+    parser.add_argument("--tol", type=float, help="the largest relative residual")
+    parser.add_argument("--backend", help="where to compute; see 'steroid backends'")
+    parser.add_argument("--max-memory", type=_size, metavar="SIZE", help="working memory, such as 500M or 2G")
+    parser.add_argument("--variable", metavar="NAME", help="which variable of a .mat or .npz file")
+    parser.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark in text: . or ,"
+    )
+
+
+def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--order", type=int, metavar="D", help="the last D axes form a tensor; the others, a batch"
+    )
+    parser.add_argument("--dim", type=int, metavar="N", help="the size of a sparse or packed tensor")
+    parser.add_argument("--index-base", type=int, choices=(0, 1), help="the first index of a sparse file")
+    parser.add_argument("--symmetrize", action="store_true", help="average entries that should be equal")
+
+
+def _size(text: str) -> float:
+    match = re.fullmatch(r"([0-9]+\.?[0-9]*(?:e[0-9]+)?) ?([kmgt]?)(?:i?b)?", text.lower())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 2G")
+    return float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")

@@ -1,0 +1,116 @@
+"""The `steroid` command: read a file, call the library, report."""
+
+import json
+import os
+import re
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from steroid._base.errors import BackendError, ConvergenceWarning, InputError
+from steroid._cli.arguments import build_parser
+from steroid._cli.summary import summarize
+from steroid._decompose.api import decompose
+from steroid._decompose.result import Decomposition
+from steroid._decouple.api import decouple
+from steroid._decouple.result import Decoupling
+from steroid._files.load import load, load_samples
+from steroid._files.records import to_json
+from steroid._files.request import Request
+from steroid._files.save import save, writable
+from steroid._kernels.registry import backend_names, why_unavailable
+from steroid._low_rank.api import low_rank
+from steroid._polynomials.map import PolynomialMap
+from steroid._tensors.symmetric import SymmetricTensor
+
+BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 2, 3, 4, 5, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        options = build_parser().parse_args(argv)
+        return _list_backends(options.json) if options.command == "backends" else _run(options)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, OSError) as error:
+        return _report(error, BAD_INPUT)
+    except MemoryError as error:
+        return _report(error, TOO_LARGE)
+    except BackendError as error:
+        return _report(error, NO_BACKEND)
+    except KeyboardInterrupt:
+        return _report("interrupted", INTERRUPTED)
+
+
+def _run(options: Namespace) -> int:
+    if options.output is not None:
+        output = writable(options.output)
+        sources = filter(None, (options.file, getattr(options, "samples", None)))
+        if output.exists() and any(os.path.exists(source) and output.samefile(source) for source in sources):
+            raise InputError(f"{output} is an input file; choose another name for the output")
+    source = load(
+        options.file, **{name: getattr(options, name) for name in Request._fields if name in options}
+    )
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        result = _solve(source, options)
+    seconds = time.perf_counter() - start
+    if options.output is not None:
+        save(options.output, result)
+    if options.json:
+        length = (
+            {"terms": result.weights.shape[-1]}
+            if isinstance(result, Decomposition)
+            else {"branches": len(result.bias)}
+        )
+        print(json.dumps(length | {"seconds": seconds} | to_json(result)), flush=True)
+    else:
+        print(summarize(result, seconds), flush=True)
+    misses = [warning.message for warning in caught if warning.category is ConvergenceWarning]
+    return _report(misses[0], MISSED_TOLERANCE) if misses else 0
+
+
+def _solve(source: object, options: Namespace) -> Decomposition | Decoupling:
+    common: dict[str, Any] = {name: getattr(options, name) for name in ("tol", "backend", "max_memory")}
+    common["progress"] = sys.stderr.isatty()
+    if isinstance(source, Decomposition | Decoupling):
+        raise InputError(f"{options.file} holds a saved result, not a tensor or polynomials")
+    if options.command == "decouple":
+        if not isinstance(source, PolynomialMap):
+            raise InputError(f"{options.file} holds a tensor, not polynomials; use decompose or low-rank")
+        samples = None if options.samples is None else load_samples(options.samples, options.decimal)
+        return decouple(source, options.branches, method=options.method, samples=samples, **common)
+    tensor = SymmetricTensor.from_polynomial(source) if isinstance(source, PolynomialMap) else source
+    if options.command == "low-rank":
+        return low_rank(tensor, options.rank, **common)
+    own = {name: getattr(options, name) for name in ("fit", "solver", "exhaustive", "max_passes")}
+    return decompose(tensor, **own, **common)
+
+
+def _list_backends(as_json: bool) -> int:
+    problems = {name: why_unavailable(name) for name in backend_names()}
+    if as_json:
+        print(json.dumps({name: {"available": why is None, "reason": why} for name, why in problems.items()}))
+    else:
+        for name, why in problems.items():
+            print(f"{name:<10}" + ("available" if why is None else f"not available: {why.splitlines()[0]}"))
+    return 0
+
+
+def _report(problem: object, code: int) -> int:
+    """One line, in which the library's arguments are spelled as options."""
+    line = (str(problem) or type(problem).__name__).splitlines()[0]
+    line = re.sub(
+        r"(?<= )(symmetrize|index_base|variables?|order|dim|decimal)=(True)?|(?<= )(max_passes|max_memory)\b",
+        lambda match: (
+            "--" + (match[1] or match[3]).replace("_", "-") + (" " if match[1] and not match[2] else "")
+        ),
+        line,
+    )
+    print(f"steroid: {' '.join(line.split())}", file=sys.stderr)
+    return code

@@ -1,0 +1,1 @@
+"""Reading tensors, polynomials and results from files, and writing results."""
