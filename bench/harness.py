@@ -73,9 +73,8 @@ def planted(dim, rank, order):
 
 
 def table(title, *columns):
-    print(
-        f"\n{title} ({options.backend}, {options.device or 'default device'}; {os.cpu_count()} {platform.machine()} cores)\n"
-    )
+    place = f"{options.backend} on {options.device}" if options.device else options.backend
+    print(f"\n{title} ({place}; {os.cpu_count()} {platform.machine()} cores)\n")
     row(*columns)
     row(*["---"] * len(columns))
 

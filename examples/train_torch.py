@@ -1,7 +1,7 @@
 """Train a linear layer with a loss that passes through `low_rank`.
 
 The layer should turn mixed signals back into independent ones. Then the fourth cumulant of its output
-has the coordinate axes as its vectors, and the loss is how far they are from that.
+has the coordinate axes as its vectors. The loss pulls each vector to an axis, and keeps them apart.
 """
 
 import torch
@@ -9,7 +9,7 @@ import torch
 import steroid
 
 torch.manual_seed(0)
-sources = (2 * torch.rand(4000, 3, dtype=torch.float64) - 1) ** torch.tensor([1, 5, 9])
+sources = (2 * torch.rand(20_000, 3, dtype=torch.float64) - 1) ** torch.tensor([5, 7, 9])
 sources /= sources.std(dim=0)
 mixing = torch.eye(3, dtype=torch.float64) + 0.3 * torch.randn(3, 3, dtype=torch.float64)
 signals = sources @ mixing.T
@@ -21,7 +21,7 @@ optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
 for step in range(61):
     cumulant = steroid.SymmetricTensor.from_samples(layer(signals), 4, kind="cumulant")
     vectors = steroid.low_rank(cumulant, rank=3).vectors
-    loss = (1 - (vectors**4).sum(dim=0)).sum()
+    loss = (1 - (vectors**4).sum(dim=0)).sum() - torch.linalg.slogdet(vectors).logabsdet
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()

@@ -50,6 +50,11 @@ def test_eigh(lib, backend, rng, batch):
     np.testing.assert_allclose(vectors * values[..., None, :] @ vectors.mT, matrices, atol=lib.tol)
 
 
+def test_gram(lib, backend, rng):
+    matrices = rng.standard_normal((2, 300, 4))
+    np.testing.assert_allclose(host(backend.gram(lib.array(matrices))), matrices @ matrices.mT, atol=lib.tol)
+
+
 def test_kron_rows(lib, backend, rng):
     left, right, rows = rng.standard_normal((2, 5, 3)), rng.standard_normal((2, 4, 5)), np.array([1, 4, 11])
     found = backend.kron_rows(

@@ -84,7 +84,8 @@ def test_the_kernel_compiles_with_nvrtc(real):
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_the_kernel_computes_the_product_when_built_for_the_host(tmp_path, rng):
-    prelude = "#define __global__\n#define REAL double\nstruct {int x;} gridDim{2}, blockDim{3}, blockIdx, threadIdx;\n"
+    prelude = "#define __global__\n#define REAL double\n"
+    prelude += "struct {int x;} gridDim{2}, blockDim{3}, blockIdx, threadIdx;\n"
     setter = 'extern "C" void become(int block, int thread) { blockIdx.x = block; threadIdx.x = thread; }'
     (tmp_path / "kernel.cpp").write_text(prelude + SOURCE + setter)
     subprocess.run(

@@ -13,6 +13,8 @@ from steroid import PortableBackend
 from steroid_backends._gpu import BLOCK_BYTES, EIGH_BATCH, eigh_in_chunks, is_on_cuda
 from steroid_backends._torch_module import DecoupledPolynomial
 
+_GRAM_ROWS = 256
+
 
 class TorchBackend(PortableBackend):
     """`torch.linalg` on the CPU or CUDA. Tensors on other devices, such as MPS, visit the CPU.
@@ -46,6 +48,16 @@ class TorchBackend(PortableBackend):
             return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
 
         return solve
+
+    def gram(self, matrices: Tensor) -> Tensor:
+        # PyTorch has no symmetric product, so multiply out one block triangle and mirror it.
+        size = matrices.shape[-2]
+        product = matrices.new_empty((*matrices.shape[:-1], size))
+        for start in range(0, size, _GRAM_ROWS):
+            rows = slice(start, start + _GRAM_ROWS)
+            strip = matrices[..., rows, :] @ matrices[..., start:, :].mT
+            product[..., rows, start:], product[..., start:, rows] = strip, strip.mT
+        return product
 
     def kron_rows(self, left: Tensor, right: Tensor, left_rows: Tensor, right_rows: Tensor) -> Tensor:
         product = left.contiguous().index_select(-2, left_rows)

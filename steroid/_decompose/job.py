@@ -74,9 +74,8 @@ class Job:
         ws, space, budget = self.ws, self.space, self.budget
         members = math.prod(self.batch) // stack
         # The result is the caller's and stands outside max_memory, but it must fit the machine.
-        ws.budget().require(
-            2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64), "the result"
-        )
+        least = 2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64)
+        ws.budget().require(least, "the result")
         shared, each = (0, tree_bytes(space)) if self.order <= 2 and stack == 1 else subspace_bytes(space)
         each = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
         budget.hold(shared, self._work)

@@ -42,7 +42,7 @@ class Passes:
         ws, xp, plan = self.ws, self.ws.xp, self.plan
         head_weights, leaves = self._leaves(number, tails, plan.wanted - pool.shape[-1])
         pooled = xp.reshape(xp.permute_dims(leaves, (0, 2, 3, 1)), (*pool.shape[:2], -1))
-        pool, counts = distinct(ws, xp.concat([pool, pooled], axis=-1))
+        pool, counts = distinct(ws, xp.concat([pool, pooled], axis=-1) if number > 1 else pooled)
         pool = pool[..., : min(pool.shape[-1], plan.most_terms)]
         # A pruned tree shows structure, and then a few vectors may be exact. Try, if that is cheap.
         short = int(min(0.8 * number * plan.leaves_per_pass, 10 * self.space.size**0.5))

@@ -11,7 +11,7 @@ from steroid._solvers.refine import refine_bytes
 from steroid._solvers.sphere import sphere_bytes
 from steroid._solvers.tree import generic_leaves, tree_bytes
 from steroid._tensors import tables
-from steroid._tensors.power_matrix import column_bytes, product_bytes
+from steroid._tensors.power_matrix import keeping_bytes, product_bytes
 from steroid._tensors.space import Space
 
 FITS = ("min_norm", "basic", "nonnegative", "sparse")
@@ -73,7 +73,7 @@ def make_plan(space: Space, stack: int, options: Options, budget: Budget) -> Pla
     work = f"fitting n={space.dim}, d={space.order} with solver={options.solver!r}, fit={options.fit!r}"
     budget.require(plan.member_bytes, work)
     if plan.solver == "iterative":  # stored half-order powers make it faster, but it can do without
-        size = plan.member_bytes + plan.most_terms * column_bytes(inner_space(space) if automatic else space)
+        size = plan.member_bytes + keeping_bytes(inner_space(space) if automatic else space, plan.most_terms)
         if budget.allows(size):
             plan = plan._replace(member_bytes=size, keep_powers=True)
     logger.info("%s: %s, about %d bytes each", work, plan.solver, plan.member_bytes)

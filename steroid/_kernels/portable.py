@@ -49,6 +49,9 @@ class PortableBackend:
         # The standard has no triangular solve, so a Cholesky factor would be of no use.
         return lambda targets: namespace(matrices).linalg.solve(matrices, targets)
 
+    def gram(self, matrices: Array) -> Array:
+        return matrices @ matrices.mT
+
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
         xp, axis = namespace(left), left.ndim - 2
         return xp.take(left, left_rows, axis=axis) * xp.take(right, right_rows, axis=axis)

@@ -35,6 +35,9 @@ class Backend(Protocol):
         The matrices are nonsingular, and as a rule positive definite; the others must not raise.
         """
 
+    def gram(self, matrices: Array) -> Array:
+        """``matrices @ matrices.mT``, as a new array."""
+
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
         """Chosen rows of a column-wise Kronecker product.
 

@@ -72,10 +72,10 @@ def why_unavailable(name: str) -> str | None:
 def resolve(choice: str | Backend) -> Backend:
     if not isinstance(choice, str):
         return _checked(choice)
-    with _lock:
-        if choice not in _loaded:
-            _loaded[choice] = _load(choice)
-        return _loaded[choice]
+    if choice not in _loaded:
+        with _lock:
+            _loaded[choice] = _loaded.get(choice) or _load(choice)
+    return _loaded[choice]
 
 
 def native_backend(array: Array) -> Backend:

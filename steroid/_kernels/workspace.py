@@ -41,7 +41,13 @@ class Workspace:
 
     def using(self, choice: str | Backend | None) -> "Workspace":
         """The workspace in which the chosen backend computes on this one's arrays."""
-        backend = self.backend if choice is None else resolve(choice)
+        return self._native if choice is None else self._adopted_by(resolve(choice))
+
+    @cached_property
+    def _native(self) -> "Workspace":
+        return self._adopted_by(self.backend)
+
+    def _adopted_by(self, backend: Backend) -> "Workspace":
         probe = self.zeros(1)
         adopted = backend.adopt(probe, self.backend.to_host)
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)

@@ -49,7 +49,7 @@ def fit_gram(space: Space, targets: Array, pool: Array) -> Array:
 def fit_cholesky(space: Space, targets: Array, matrix: Array) -> Array:
     """The fastest form, given X: l = X^T (X X^T)^-1 a. It is right only if X spans the target."""
     ws, xp = space.ws, space.ws.xp
-    gram = matrix @ matrix.mT
+    gram = ws.backend.gram(matrix)
     # The shift keeps a singular member from raising; refinement removes its effect on the others.
     largest = xp.max(gram, axis=(-2, -1), keepdims=True)
     gram += ws.eye(space.size) * (8 * ws.eps * largest)

@@ -17,9 +17,11 @@ from steroid._tensors.space import Space
 
 _ROW_COST = 14  # reading a high row costs about as much as multiplying it with this many low rows
 _SMALL = 64**2  # one product of this size is quicker than several smaller ones
+_KEPT_WIDER = 4  # where memory allows keeping the powers, it allows wider and faster products too
 
 Block = tuple[int, int, int]  # low rows start:stop, and the first high row
-PerSlice = Callable[[slice, Array, Array], Array]  # (columns, low, high) -> one number per column
+Factors = list[tuple[Array, Array]]  # each block's two sets of rows, the smaller first
+PerSlice = Callable[[slice, Factors], Array]  # one number for each column of a slice
 
 
 class PowerMatrix:
@@ -30,13 +32,16 @@ class PowerMatrix:
 
     def __init__(self, space: Space, vectors: Array, *, keep: bool = False) -> None:
         self.space, self.vectors = space, vectors
-        self._width = slice_width(space)
+        self._width = slice_width(space) * (_KEPT_WIDER if keep else 1)
         self._blocks, self._low_rows, self._places = space.ws.table(_layout, space.dim, space.order)
-        self._kept: list[tuple[slice, Array, Array]] = []
+        # Whatever is not a matrix product is done on a block's shorter side.
+        height = tables.count(space.dim, (space.order + 1) // 2)
+        self._turned = [b - a > height - c for a, b, c in self._blocks]
+        self._kept: list[tuple[slice, Factors]] = []
         if keep:
             self._kept = list(self._slices())
 
-    def _slices(self) -> Iterator[tuple[slice, Array, Array]]:
+    def _slices(self) -> Iterator[tuple[slice, Factors]]:
         if self._kept:
             yield from self._kept
             return
@@ -49,11 +54,15 @@ class PowerMatrix:
                 high = space.monomials(vectors, space.order // 2 + 1)
             if len(self._blocks) > 1:
                 low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
-            yield columns, low, high
+            pairs = [(low[..., a:b, :], high[..., c:, :]) for a, b, c in self._blocks]
+            yield (
+                columns,
+                [pair[::-1] if turned else pair for pair, turned in zip(pairs, self._turned, strict=True)],
+            )
 
     def entries(self, weights: Array) -> Array:
         """The unique entries (..., N) of the sum with `weights` (..., R)."""
-        return self._sum(lambda columns, low, high: weights[..., columns])
+        return self._sum(lambda columns, factors: weights[..., columns])
 
     def apply(self, weights: Array) -> Array:
         """X l: the coordinates (..., N) of the sum with `weights` (..., R)."""
@@ -71,20 +80,22 @@ class PowerMatrix:
     def _sum(self, weights_of: PerSlice) -> Array:
         ws, xp = self.space.ws, self.space.ws.xp
         sums: list[Array] = []
-        for columns, low, high in self._slices():
-            weighted = low * weights_of(columns, low, high)[..., None, :]
-            parts = [weighted[..., a:b, :] @ high[..., c:, :].mT for a, b, c in self._blocks]
+        for columns, factors in self._slices():
+            weights = weights_of(columns, factors)[..., None, :]
+            parts = [(short * weights) @ tall.mT for short, tall in factors]
             sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else parts
+        sums = [part.mT if turned else part for part, turned in zip(sums, self._turned, strict=True)]
         flat = [xp.reshape(part, (*part.shape[:-2], part.shape[-2] * part.shape[-1])) for part in sums]
         return ws.gather(flat[0] if len(flat) == 1 else xp.concat(flat, axis=-1), self._places)
 
     def _evaluator(self, tensors: Array) -> PerSlice:
         space, ws, xp = self.space, self.space.ws, self.space.ws.xp
         coefficients = ws.pad(tensors * space.scales, space.size + 1)
-        matrices = [ws.gather(coefficients, where) for where in ws.table(_sources, space.dim, space.order)]
-        return lambda columns, low, high: sum(
-            xp.sum(low[..., a:b, :] * (matrix @ high[..., c:, :]), axis=-2)
-            for matrix, (a, b, c) in zip(matrices, self._blocks, strict=True)
+        blocks = [ws.gather(coefficients, where) for where in ws.table(_sources, space.dim, space.order)]
+        matrices = [block.mT if turned else block for block, turned in zip(blocks, self._turned, strict=True)]
+        return lambda columns, factors: sum(
+            xp.sum(short * (matrix @ tall), axis=-2)
+            for matrix, (short, tall) in zip(matrices, factors, strict=True)
         )
 
 
@@ -150,6 +161,11 @@ def _sources(dim: int, order: int) -> tuple[HostArray, ...]:
 def product_bytes(space: Space, columns: int) -> int:
     """A bound on the working memory of one product with this many columns."""
     return 4 * min(columns, slice_width(space)) * column_bytes(space) + 5 * space.ws.itemsize * _cells(space)
+
+
+def keeping_bytes(space: Space, columns: int) -> int:
+    """What `keep` adds to that."""
+    return (columns + 2 * min(columns, _KEPT_WIDER * slice_width(space))) * column_bytes(space)
 
 
 def _cells(space: Space) -> int:

@@ -1,0 +1,77 @@
+"""The manual's code blocks and the examples all run."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from oracle import ROOT, shared_data
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "console":
+            for line in code.splitlines():
+                subprocess.run(line.removeprefix("$ "), shell=True, check=True, capture_output=True)
+        else:  # the set-up commands, which are what runs this test
+            assert (page.name, language) == ("README.md", "sh")
+    for target in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", re.sub(r"`[^`]*`", "", text)):
+        assert (page.parent / target).exists()
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def figures(label, text):
+    found = [float(number) for number in re.findall(label + r":? +([-+.\de]+)", text)]
+    assert found
+    return found
+
+
+def test_demo(example):
+    kofidis_regalia, wine = figures("residual", example("demo.py"))
+    assert max(kofidis_regalia, wine) <= 1e-12
+
+
+def test_source_separation(example):
+    out = example("source_separation.py")
+    assert out.startswith("6 sources found with 4 sensors")
+    assert figures("direction", out)[0] < 2
+    assert figures("its source", out)[0] > 0.95
+
+
+def test_training(example):
+    out = example("train_torch.py")
+    assert figures("loss", out)[-1] < figures("loss", out)[0] / 100
+    assert figures("crosstalk", out)[0] < 0.05
+
+
+def test_silverbox(example, tmp_path):
+    out = example("silverbox.py", shared_data("silverbox.mat"), tmp_path / "branches.png")
+    assert max(figures("branches", out)) <= 0.7
+    assert (tmp_path / "branches.png").stat().st_size > 0
+
+
+def test_duffing(example):
+    errors = figures("error", example("duffing.py", shared_data("pnlss_duffing.mat")))
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] <= 1e-12

@@ -1,0 +1,39 @@
+"""The shape of the project: layers, the public surface and the wheel."""
+
+import inspect
+import re
+import zipfile
+
+from hatchling.builders.wheel import WheelBuilder
+
+import steroid
+from oracle import ROOT
+
+
+def test_imports_go_one_way():
+    layers = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("steroid/*/__init__.py"))
+    for path in ROOT.glob("steroid/*/*.py"):
+        imported = re.findall(r"^\s*(?:from|import) ([\w.]+)", path.read_text(), re.MULTILINE)
+        assert not {name.partition(".")[0] for name in imported} & {"steroid_backends", "torch", "cupy"}, path
+        used = {name.split(".")[1] for name in imported if name.startswith("steroid.")}
+        assert used <= set(layers[layers.index(path.parent.name) :]), path
+
+
+def test_everything_public_is_listed_and_has_an_example():
+    public = {name for name in vars(steroid) if not name.startswith("_")}
+    assert public == set(steroid.__all__) - {"__version__"}
+    for name in public - {"Backend"}:
+        item = getattr(steroid, name)
+        assert ">>>" in item.__doc__ or (inspect.isclass(item) and issubclass(item, Exception)), name
+
+
+def test_the_wheel_holds_both_packages_with_their_types(tmp_path):
+    [wheel] = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {"steroid/py.typed", "steroid_backends/py.typed", "steroid_backends/numpy.py"} <= set(names)
+    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
+        "steroid",
+        "steroid_backends",
+    }
