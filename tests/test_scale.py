@@ -68,6 +68,13 @@ def test_sparse_input_never_allocates_all_entries(function):
     assert (result.vectors.T @ point) ** 4 @ result.weights == pytest.approx(12 * 2 * 4 * 3 * 5 + 16)
 
 
+def test_a_long_vector(rng):
+    vector = rng.standard_normal(200_000)
+    result, peak = traced(lambda: steroid.decompose(vector))
+    np.testing.assert_allclose(result.vectors @ result.weights, vector)
+    assert peak < 100e6
+
+
 def test_odd_orders_skip_the_zero_block(rng):
     class Watching(steroid.PortableBackend):
         largest = 0

@@ -68,7 +68,9 @@ class NumPyBackend(PortableBackend):
 def _triangular_solver(upper: Array) -> Callable[[Array], Array]:
     trsv = get_blas_funcs("trsv", dtype=upper.dtype)
 
-    def solve(targets: Array) -> Array:
+    def solve(targets: Array) -> Any:
+        if targets.shape[-1] == 1:
+            return trsv(upper, trsv(upper, targets.ravel(), trans=1)).reshape(targets.shape)
         columns = [trsv(upper, trsv(upper, column, trans=1)) for column in _matrix(targets).T]
         return np.array(columns).T.reshape(targets.shape)
 

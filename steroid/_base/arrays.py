@@ -22,6 +22,8 @@ def namespace(array: Array) -> Namespace:
 
 def library(array: Array) -> str:
     """The name of the array's library, such as "numpy" or "torch"."""
+    if isinstance(array, _NUMPY_TYPES):
+        return "numpy"
     name: str = namespace(array).__name__
     return name.removeprefix("array_api_compat.").partition(".")[0]
 
@@ -81,6 +83,8 @@ def divide(numerator: Array, denominator: Array) -> Array:
 def norm(array: Array, axis: int = -1, *, keepdims: bool = False) -> Array:
     """The 2-norm along an axis, for entries whose squares neither overflow nor vanish."""
     xp = namespace(array)
+    if axis == -1 and not keepdims:
+        return xp.sqrt(xp.vecdot(array, array))
     return xp.sqrt(xp.sum(array * array, axis=axis, keepdims=keepdims))
 
 

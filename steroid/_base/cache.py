@@ -54,7 +54,7 @@ def cached(build: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(build)
     def lookup(*args: Hashable) -> T:
-        value: T | None = CACHE.get((build, args))
-        return CACHE.remember((build, args), lambda: build(*args)) if value is None else value
+        value: T | None = CACHE.get((lookup, args))
+        return CACHE.remember((lookup, args), lambda: build(*args)) if value is None else value
 
     return lookup

@@ -3,19 +3,26 @@
 On a small tensor those wrappers cost more than the arithmetic.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 
+@lru_cache(maxsize=32)
+def _grid(shape: tuple[int, ...]) -> tuple[Any, ...]:
+    return np.indices(shape, sparse=True)
+
+
 def _take_along_axis(array: Any, indices: Any, axis: int = -1) -> Any:
-    grid = [
-        np.arange(size).reshape((-1,) + (1,) * (array.ndim - 1 - k)) for k, size in enumerate(array.shape)
-    ]
+    grid = list(_grid(array.shape))
     grid[axis] = indices
     return array[tuple(grid)]
+
+
+def _flip(array: Any, axis: int) -> Any:
+    return array[(slice(None),) * (axis % array.ndim) + (slice(None, None, -1),)]
 
 
 lean_numpy: Any = ModuleType("numpy")
@@ -25,6 +32,7 @@ vars(lean_numpy).update(
     any=partial(np.logical_or.reduce, axis=None),
     max=partial(np.maximum.reduce, axis=None),
     sum=partial(np.add.reduce, axis=None),
+    flip=_flip,
     argmax=np.ndarray.argmax,
     argsort=np.ndarray.argsort,
     astype=np.ndarray.astype,

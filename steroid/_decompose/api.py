@@ -139,7 +139,7 @@ def decompose_joint(
     Returns
     -------
     Decomposition
-        With `weights` (K, R), `vectors` (n, R), and one `residual` for the whole stack.
+        With `weights` (K, R), `vectors` (n, R), and as `residual` the largest of the K tensors' own.
 
     Examples
     --------

@@ -71,34 +71,49 @@ class Job:
 
     def solve(self, method: Method, stack: int = 1, *, positive: bool = False) -> tuple[Terms, Array]:
         """Canonical terms and their true residuals (B,), in the caller's workspace."""
+        ws, members = self.ws, math.prod(self.batch) // stack
+        step = self._reserve(members, stack)
+        parts, residuals = [], []
+        with ws.scope():
+            entries = self.entries(stack)
+            for rows in chunks(members, step):
+                terms, errors = self._solve_chunk(method, entries[rows, ...], positive)
+                parts.append(terms)
+                residuals.append(errors)
+            if not parts:
+                parts, residuals = (
+                    [Terms(ws.zeros(0, stack, 0), ws.zeros(0, self.space.dim, 0))],
+                    [ws.zeros(0)],
+                )
+            if members > 1:
+                width = max(part.vectors.shape[-1] for part in parts)
+                for at, part in enumerate(parts):  # in place, or the batch would be held three times
+                    parts[at] = _padded(ws, part, width)
+            residual = self._with_skew(self.to_home(ws.xp.concat(residuals)), stack)
+            return Terms(*map(self.to_home, join(ws, parts))), residual
+
+    def _reserve(self, members: int, stack: int) -> int:
+        """Set aside the memory to prepare and to measure one chunk, and give the members in it."""
         ws, space, budget = self.ws, self.space, self.budget
-        members = math.prod(self.batch) // stack
         # The result is the caller's and stands outside max_memory, but it must fit the machine.
         least = 2 * members * ws.itemsize * (self.dim + stack) * min(space.size, 64)
         ws.budget().require(least, "the result")
         shared, each = (0, tree_bytes(space)) if self.order <= 2 and stack == 1 else subspace_bytes(space)
         each = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
         budget.hold(shared, self._work)
+        # At most a quarter of the budget, which leaves the rest to the method.
         step = budget.how_many(4 * each, min(members, 8 * ws.block_bytes // each))
         budget.hold(step * each, self._work)
-        parts, residuals = [], []
-        with ws.scope():
-            entries = self.entries(stack)
-            for rows in chunks(members, step):
-                targets, peaks, lengths = normalized(space, entries[rows, ...])
-                weights, vectors = method(space, targets)
-                weights = ws.xp.where(significant(ws, weights, self.tol), weights * lengths * peaks, 0.0)
-                parts.append(canonical(space, Terms(weights, vectors), positive))
-                returned = Terms(parts[-1].weights / peaks / lengths, parts[-1].vectors)
-                residuals.append(ws.cast(errors_of(space, targets, returned)))
-            if not parts:
-                parts, residuals = [Terms(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0))], [ws.zeros(0)]
-            width = max(part.vectors.shape[-1] for part in parts)
-            for at in range(len(parts) if members > 1 else 0):  # in place, or the batch would be held thrice
-                parts[at] = _padded(ws, parts[at], width)
-            weights, vectors = join(ws, parts)
-            residual = self.to_home(ws.xp.concat(residuals))
-            return Terms(self.to_home(weights), self.to_home(vectors)), self._with_skew(residual, stack)
+        return step
+
+    def _solve_chunk(self, method: Method, entries: Array, positive: bool) -> tuple[Terms, Array]:
+        ws, space = self.ws, self.space
+        targets, peaks, lengths = normalized(space, entries)
+        weights, vectors = method(space, targets)
+        weights = ws.xp.where(significant(ws, weights, self.tol), weights * lengths * peaks, 0.0)
+        terms = canonical(space, Terms(weights, vectors), positive)
+        as_returned = Terms(terms.weights / peaks / lengths, terms.vectors)
+        return terms, ws.cast(errors_of(space, targets, as_returned))
 
     def _with_skew(self, residuals: Array, stack: int) -> Array:
         """No symmetric sum can fit the input's own asymmetry, so it is part of the residual."""

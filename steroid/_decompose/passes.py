@@ -73,9 +73,8 @@ class Passes:
             return Terms(weights, pool)
         done = errors <= self.goal
         if not self.options.exhaustive:
-            done = done & (
-                xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1) <= _TAME * natural_weight(self.space)
-            )
+            lengths = xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1)
+            done = done & (lengths <= _TAME * natural_weight(self.space))
 
         def finish(done: int, weights: Array, targets: Array, pool: Array, *tree: Array) -> Terms:
             if done:

@@ -9,12 +9,14 @@ import array_api_compat
 import numpy as np
 
 from steroid._base.arrays import Array, HostArray, Namespace, as_real, float_dtype, library, namespace
-from steroid._base.cache import CACHE
+from steroid._base.cache import CACHE, cached
 from steroid._base.errors import InputError
 from steroid._base.lean_numpy import lean_numpy
 from steroid._base.memory import Budget
 from steroid._kernels.protocol import Backend
 from steroid._kernels.registry import native_backend, resolve
+
+_CACHED_EYE = 64
 
 
 class Workspace:
@@ -69,8 +71,9 @@ class Workspace:
 
     def table(self, build: Callable[..., Any], *args: Hashable) -> Any:
         """The host table `build(*args)`, moved to the device once."""
-        if self.xp is lean_numpy and self.itemsize == 8:
-            return build(*args)
+        if self.xp is lean_numpy and self.itemsize == 8:  # the host table itself will do
+            found = CACHE.get((build, args))
+            return build(*args) if found is None else found
         return CACHE.remember((build, args, self), lambda: self._move(build(*args)))
 
     def _move(self, table: Any) -> Any:
@@ -112,6 +115,8 @@ class Workspace:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
     def eye(self, size: int) -> Array:
+        if size <= _CACHED_EYE:
+            return self.table(_identity, size)
         return self.xp.eye(size, dtype=self.dtype, device=self.device)
 
     def arange(self, size: int) -> Array:
@@ -145,6 +150,11 @@ class Workspace:
     def count(self, mask: Array) -> Array:
         """The number of true entries along the last axis."""
         return self.xp.sum(self.xp.astype(mask, self.xp.int64), axis=-1)
+
+
+@cached
+def _identity(size: int) -> HostArray:
+    return np.eye(size)
 
 
 def on_host(data: object, name: str) -> HostArray:

@@ -19,7 +19,7 @@ def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) ->
     unfolding = side_by_side(space.unfold(targets, 1))
     # The Gram matrix is cheap, and accurate enough to tell that no direction is empty.
     energies, axes = ws.backend.eigh(unfolding @ unfolding.mT)
-    maybe_thin = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * energies[:, -1]
+    maybe_thin = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
 
     def measure(thin: int, targets: Array, axes: Array, unfolding: Array) -> Terms:
         if not thin:

@@ -117,7 +117,7 @@ def _layout(dim: int, order: int) -> tuple[tuple[Block, ...], HostArray, HostArr
     height = tables.count(dim, high)
     row, column = tables.split(dim, low, high)
     ends = tables.indices(dim, low).max(axis=1, initial=0)
-    if len(ends) * height <= _SMALL:
+    if low == 0 or len(ends) * height <= _SMALL:
         return ((0, len(ends), 0),), np.arange(len(ends)), row * height + column
     low_rows = np.argsort(ends, kind="stable")
     starts = np.searchsorted(ends[low_rows], np.arange(dim + 1))
