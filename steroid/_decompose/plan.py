@@ -17,7 +17,7 @@ from steroid._tensors.space import Space
 FITS = ("min_norm", "basic", "nonnegative", "sparse")
 SOLVERS = ("auto", "full", "symmetric", "gram", "iterative")
 
-_ITERATIVE_FROM = 2000  # unique entries; the measured changeover
+_ITERATIVE_FROM = 2000  # unique entries; from here it wins on real moments too, not only on random tensors
 _LARGEST_SVD = 5000  # unique entries, for a fallback that nobody asked for by name
 _SPARE_PASSES = 2
 

@@ -17,12 +17,13 @@ class BranchFit:
     outputs: Array  # (o, r), unit columns
     restraint: float  # the cost is the error times exp(restraint size^2 / 2), which holds back cancellation
     ridge: float = 0.0  # the penalty on size^2 that has the same gradient
+    allowed: Array | float = 1.0  # (r, degree): zero for the powers that a branch may not use
 
     def __post_init__(self) -> None:
         problem, ws, xp = self.problem, self.problem.ws, self.problem.ws.xp
         count, degree = self.inputs.shape[1], problem.monomials.degree
         self.values = problem.monomials.at(self.inputs)
-        self.pure = pure_terms(problem, self.values)  # (M', r, degree)
+        self.pure = pure_terms(problem, self.values) * self.allowed  # (M', r, degree)
         self.series = ws.zeros(count, degree)
         if count:
             columns = xp.reshape(self.pure, (-1, count * degree))

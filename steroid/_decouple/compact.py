@@ -8,11 +8,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
+import numpy as np
+
 from steroid._base.arrays import Array, unit_columns
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decouple.branch_fit import BranchFit
-from steroid._decouple.derivatives import derivative_spans, exact_directions, paired_directions
+from steroid._decouple.derivatives import (
+    derivative_spans,
+    exact_directions,
+    paired_directions,
+    top_degree_rank,
+)
 from steroid._decouple.directions import outputs_for, promising
 from steroid._decouple.problem import Problem
 from steroid._solvers.levenberg import Effort, minimize
@@ -52,7 +59,7 @@ class BranchSearch:
             fit = min(fit, self._best(self._starts(fit, count)), key=self._merit)
         while fit.error <= self.goal and fit.count > max(1, self.lower_bound) and self.work < 2 * _WORK:
             restarts = self._restarts(fit.count - 1, range(_RESTARTS, 4 * _RESTARTS))
-            shorter = self._best(chain(self._without_one(fit), restarts))
+            shorter = self._best(chain(self._without_one(fit), restarts, self._tapered(fit.count - 1)))
             if self._merit(shorter) > self.goal:
                 break
             fit = shorter
@@ -97,11 +104,30 @@ class BranchSearch:
             kept = xp.concat([rising[:dropped], rising[dropped + 1 :]])
             yield self._explore(self.ws.gather(fit.inputs, kept), self.ws.gather(fit.outputs, kept))
 
-    def _restarts(self, count: int, numbers: range) -> Iterator[BranchFit]:
-        for number in numbers:
-            yield self._explore(
-                unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number)))
+    def _tapered(self, count: int) -> Iterator[BranchFit]:
+        """Starts for crowded branches of mixed degree. Free to take any degree, the low ones go astray."""
+        ws, monomials = self.ws, self.problem.monomials
+        if count <= monomials.inputs + 1 or monomials.degree < 3:
+            return
+        full = top_degree_rank(self.problem)
+        for number in range(8 * _RESTARTS if full < count else 0):
+            places = np.arange(count)  # try several guesses at how many branches lack one or two degrees
+            lower = (places >= full + number // 3 % 2) * (1 + (places >= count - number % 3))
+            allowed = ws.from_host(np.arange(monomials.degree) < monomials.degree - lower[:, None])
+            inputs = self._generic(count, number)
+            outputs = unit_columns(
+                ws.from_host(gaussian((self.problem.target.shape[0], count), number + 100))
             )
+            fit = self._minimize(
+                BranchFit(self.problem, inputs, outputs, 1e-2, 1e-3, ws.cast(allowed)), _EXPLORE
+            )
+            yield self._explore(fit.inputs, fit.outputs) if fit.error > self.goal else fit
+
+    def _generic(self, count: int, number: int) -> Array:
+        return unit_columns(self.ws.from_host(gaussian((self.problem.monomials.inputs, count), number)))
+
+    def _restarts(self, count: int, numbers: range) -> Iterator[BranchFit]:
+        return (self._explore(self._generic(count, number)) for number in numbers)
 
     def _by_size(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
         self._reserve(inputs.shape[1])
