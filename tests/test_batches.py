@@ -118,6 +118,14 @@ def test_dask_matches_the_tensor(rng, options):
     np.testing.assert_allclose(values[0, :, 0], field[0].sum(axis=(1, 2, 3, 4)), atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "function", [steroid.z_eigenpairs, steroid.embed, lambda array: SymmetricTensor.from_samples(array, 2)]
+)
+def test_other_functions_refuse_dask(function):
+    with pytest.raises(InputError, match="compute"):
+        function(da.ones((2, 2)))
+
+
 def test_dask_on_two_worker_processes(rng):
     field = random_tensor(rng, 3, 4, (400,)).astype("float32")
     settings = {

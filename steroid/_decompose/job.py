@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from steroid._base.arguments import positive_number
-from steroid._base.arrays import Array, HostArray, as_real, is_lazy, norm, require_finite
+from steroid._base.arrays import Array, HostArray, as_real, norm, require_finite
 from steroid._base.errors import InputError
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
@@ -38,8 +38,6 @@ class Job:
         max_memory: float | None = None,
     ) -> None:
         numbers, self.dim, self.order = describe(tensor, order)
-        if is_lazy(numbers):
-            raise InputError("this function does not take Dask arrays; call .compute() first")
         self.home = Workspace.of(numbers)
         self.tol = self.home.default_tol if tol is None else positive_number(tol, "tol")
         self._touched: HostArray | None = None

@@ -49,7 +49,7 @@ def top_degree_rank(problem: Problem) -> int:
     """At least this many branches have the highest degree."""
     space, tensors = problem.monomials.part(problem.coefficients, problem.monomials.degree)
     unfoldings = (side_by_side(space.unfold(tensors, rows)) for rows in range(1, space.order + 1))
-    return max(_range(space, unfolding).shape[1] for unfolding in unfoldings)
+    return max(int(_range(space, unfolding).shape[1]) for unfolding in unfoldings)
 
 
 def exact_directions(spans: list[tuple[Space, Array]]) -> list[Array]:

@@ -8,7 +8,16 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray, Namespace, as_real, float_dtype, library, namespace
+from steroid._base.arrays import (
+    Array,
+    HostArray,
+    Namespace,
+    as_real,
+    float_dtype,
+    is_lazy,
+    library,
+    namespace,
+)
 from steroid._base.cache import CACHE, cached
 from steroid._base.errors import InputError
 from steroid._base.lean_numpy import lean_numpy
@@ -32,6 +41,8 @@ class Workspace:
     @classmethod
     def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
         xp = namespace(array)
+        if xp is not lean_numpy and is_lazy(array):
+            raise InputError("this function does not take Dask arrays; call .compute() first")
         device = "cpu" if xp is lean_numpy else array_api_compat.device(array)
         return cls._shared(backend or native_backend(array), xp, float_dtype(array), device)
 
