@@ -50,6 +50,12 @@ def test_eigh(lib, backend, rng, batch):
     np.testing.assert_allclose(vectors * values[..., None, :] @ vectors.mT, matrices, atol=lib.tol)
 
 
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_singular_matrix_does_not_raise(lib, backend, batch):
+    solve = backend.factorize(lib.array(np.ones((*batch, 3, 3))))
+    assert solve(lib.array(np.ones((*batch, 3, 1)))).shape == (*batch, 3, 1)
+
+
 def test_gram(lib, backend, rng):
     matrices = rng.standard_normal((2, 300, 4))
     np.testing.assert_allclose(host(backend.gram(lib.array(matrices))), matrices @ matrices.mT, atol=lib.tol)

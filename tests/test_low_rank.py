@@ -106,6 +106,12 @@ def test_diverging_terms_are_no_success(dtype):
     assert np.abs(result.weights).max() < 30
 
 
+def test_the_float32_residual_is_true_when_weights_cancel():
+    tensor = oracle.outer_sum([1, -1], [[1, 1], [0, 0.03]], 6).astype("float32")
+    result = steroid.low_rank(tensor, 2)
+    assert result.residual == pytest.approx(oracle.residual(tensor, result), abs=1e-7)
+
+
 def test_close_vectors_are_not_mistaken_for_divergence():
     result = steroid.low_rank(SymmetricTensor.from_polynomial("x^3 - (x + 0.01y)^3"))
     np.testing.assert_allclose(result.weights, [-(1.0001**1.5), 1], rtol=1e-8)

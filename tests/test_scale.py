@@ -1,5 +1,6 @@
 """Large problems: the matrix-free fit, memory limits, threads, progress and interruption."""
 
+import contextlib
 import logging
 import signal
 import subprocess
@@ -115,6 +116,16 @@ def test_max_memory_is_honoured(rng, dim, order, batch, options):
         assert np.all(result.converged)
         assert peak <= limit + 2 * (result.weights.nbytes + result.vectors.nbytes)
         return
+    pytest.fail("every limit was refused")
+
+
+@pytest.mark.parametrize("function", [steroid.low_rank, steroid.z_eigenpairs, steroid.pure_powers])
+def test_max_memory_is_honoured_by_the_other_functions(rng, function):
+    tensor = SymmetricTensor.from_dense(oracle.planted(rng, 8, 12, 4)[0])
+    for limit in (2**k for k in range(18, 28)):
+        with contextlib.suppress(TooLargeError):
+            assert traced(lambda limit=limit: function(tensor, max_memory=limit))[1] <= limit
+            return
     pytest.fail("every limit was refused")
 
 

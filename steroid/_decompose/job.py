@@ -110,7 +110,7 @@ class Job:
         weights, vectors = method(space, targets)
         weights = ws.xp.where(significant(ws, weights, self.tol), weights * lengths * peaks, 0.0)
         terms = canonical(space, Terms(weights, vectors), positive)
-        as_returned = Terms(terms.weights / peaks / lengths, terms.vectors)
+        as_returned = Terms(ws.widest.cast(terms.weights) / peaks / lengths, terms.vectors)
         return terms, ws.cast(errors_of(space, targets, as_returned))
 
     def _with_skew(self, residuals: Array, stack: int) -> Array:

@@ -46,8 +46,16 @@ class PortableBackend:
         return right.mT @ (inverse[..., None] * (left.mT @ targets))
 
     def factorize(self, matrices: Array) -> Callable[[Array], Array]:
-        # The standard has no triangular solve, so a Cholesky factor would be of no use.
-        return lambda targets: namespace(matrices).linalg.solve(matrices, targets)
+        xp = namespace(matrices)
+
+        def solve(targets: Array) -> Array:
+            # The standard has no triangular solve, so a Cholesky factor would be of no use.
+            try:
+                return xp.linalg.solve(matrices, targets)
+            except (ValueError, RuntimeError):  # a zero pivot; each library has its own exception
+                return self.lstsq(matrices, targets, float(xp.finfo(matrices.dtype).eps))
+
+        return solve
 
     def gram(self, matrices: Array) -> Array:
         return matrices @ matrices.mT

@@ -32,7 +32,8 @@ class Backend(Protocol):
     def factorize(self, matrices: Array) -> Callable[[Array], Array]:
         """A function that solves for targets (..., m, k), given symmetric matrices (..., m, m).
 
-        The matrices are nonsingular, and as a rule positive definite; the others must not raise.
+        As a rule they are positive definite. Indefinite ones must be solved too, and for singular ones
+        any answer will do, but not an exception.
         """
 
     def gram(self, matrices: Array) -> Array:

@@ -78,6 +78,8 @@ def z_eigenpairs(
     # A generic tensor has ((d-1)^n - 1) / (d-2) pairs, counting the complex ones.
     starts = min(_MOST_STARTS, 20 * sum((job.order - 1) ** k for k in range(min(space.dim, 12))))
     size = tree_bytes(space, starts) + (sphere_bytes(space, 64) if job.order > 2 else 0)
+    merging = ws.itemsize * (16 * starts * space.dim + 2**17)
+    job.budget.hold(merging, "merging eigenpairs")
     job.budget.require(size, f"z_eigenpairs with n={space.dim}, d={job.order}")
     with ws.scope():
         target, scale = job.single("z_eigenpairs")

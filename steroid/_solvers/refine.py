@@ -105,6 +105,6 @@ class TermFit:
 
 
 def refine_bytes(space: Space, terms: int) -> int:
-    unknowns = min(terms * space.dim, DIRECT_UNKNOWNS)
+    unknowns = terms * space.dim if terms * space.dim <= DIRECT_UNKNOWNS else 0
     powers = space.of_order(space.order - 1).size * (3 * terms + 4 * space.dim)
     return space.ws.itemsize * (powers + 6 * unknowns**2 + 6 * terms**2 + 4 * terms * space.dim**2)
