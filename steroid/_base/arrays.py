@@ -75,6 +75,11 @@ def require_finite(array: Array, name: str) -> None:
         raise InputError(f"{name} contains NaN or infinite values")
 
 
+def chunks(total: int, step: int) -> list[slice]:
+    """Slices that cover an axis. None runs past its end, which the standard does not allow."""
+    return [slice(start, min(start + step, total)) for start in range(0, total, step)]
+
+
 def divide(numerator: Array, denominator: Array) -> Array:
     """The quotient, with a zero denominator taken as one: zero over zero is zero."""
     return numerator / namespace(denominator).where(denominator == 0, 1.0, denominator)

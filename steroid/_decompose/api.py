@@ -107,7 +107,7 @@ def decompose(
         eager = partial(decompose, **options.keywords, **common)
         return assemble_lazily(eager, tensor, order, most_terms(dim, modes, options(tol=1.0)))
     job = Job(tensor, **common)
-    result, worst = exact_decomposition(job, options(tol=job.tol), progress)
+    result, worst = _exact_decomposition(job, options(tol=job.tol), progress)
     if worst > job.tol:
         warn_missed(worst, job.tol, _advice(job, options(tol=job.tol), result))
     return result
@@ -156,13 +156,13 @@ def decompose_joint(
     if len(job.batch) != 1 or job.batch == (0,):
         raise InputError(f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}")
     options = Options(job.tol, fit)
-    result, worst = exact_decomposition(job, options, progress, joint=True)
+    result, worst = _exact_decomposition(job, options, progress, joint=True)
     if worst > job.tol:
         warn_missed(worst, job.tol, _advice(job, options, result))
     return result
 
 
-def exact_decomposition(
+def _exact_decomposition(
     job: Job, options: Options, show_progress: bool, *, joint: bool = False
 ) -> tuple[Decomposition, float]:
     with Progress(show_progress) as progress:

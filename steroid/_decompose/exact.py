@@ -2,16 +2,16 @@
 
 from functools import partial
 
-from steroid._base.arrays import Array, norm
+from steroid._base.arrays import Array, chunks, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decompose.passes import Passes
-from steroid._decompose.plan import Options, make_plan
+from steroid._decompose.plan import Options, host_fit_bytes, make_plan
 from steroid._solvers.nonnegative import MAX_PASSES, fit_nonnegative
 from steroid._solvers.pool import occupied
 from steroid._solvers.selective import fit_basic, fit_sparse
 from steroid._solvers.subspace import within_subspace
-from steroid._solvers.terms import Terms, by_case, chunks, join, one_by_one
+from steroid._solvers.terms import Terms, by_case, join, one_by_one
 from steroid._solvers.tree import grow_tree
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
@@ -31,9 +31,9 @@ class ExactTerms:
         tol = (
             min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
         )
-        return within_subspace(space, targets, tol / 4, self.filling)
+        return within_subspace(space, targets, tol / 4, self._filling)
 
-    def filling(self, space: Space, targets: Array, axes: Array) -> Terms:
+    def _filling(self, space: Space, targets: Array, axes: Array) -> Terms:
         """For tensors that fill their space. One that is diagonal on its principal axes needs no tree."""
         if self.options.exhaustive and space.dim > 1:
             return self._by_passes(space, targets)
@@ -82,6 +82,6 @@ class ExactTerms:
     def _choose(self, space: Space, targets: Array, terms: Terms) -> Terms:
         if self.options.fit != "sparse":
             return terms
-        self.budget.require(480 * space.size * terms.vectors.shape[-1], "fit='sparse'")
+        self.budget.require(host_fit_bytes(space, "sparse", terms.vectors.shape[-1]), "fit='sparse'")
         fit = partial(fit_sparse, space, tol=self.options.tol)
         return one_by_one(space.ws, fit, targets, terms.vectors, terms.weights)

@@ -1,11 +1,11 @@
 """The gradient of least-squares weights, with the vectors held fixed."""
 
-from steroid._base.arrays import Array
+from steroid._base.arrays import Array, chunks
 from steroid._base.progress import Progress
 from steroid._decompose.job import Job
 from steroid._solvers.direct import least_squares
 from steroid._solvers.iterative import pseudo_inverse
-from steroid._solvers.terms import Terms, chunks
+from steroid._solvers.terms import Terms
 from steroid._tensors.power_matrix import PowerMatrix
 
 _LARGEST_SVD = 4 * 10**6  # entries of X

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from steroid._base.arguments import positive_number
-from steroid._base.arrays import Array, HostArray, as_real, norm, require_finite
+from steroid._base.arrays import Array, HostArray, as_real, chunks, norm, require_finite
 from steroid._base.errors import InputError
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
 from steroid._solvers.subspace import subspace_bytes
-from steroid._solvers.terms import Terms, chunks, errors_of, join
+from steroid._solvers.terms import Terms, errors_of, join
 from steroid._solvers.tree import tree_bytes
 from steroid._tensors import dense, tables
 from steroid._tensors.power_matrix import product_bytes

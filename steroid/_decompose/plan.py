@@ -97,11 +97,16 @@ def _plan(space: Space, stack: int, options: Options, solver: str) -> Plan:
         product_bytes(space.within(space.ws.widest), columns) + 8 * (3 * space.order + 12) * size
     )
     cosines = 3 * item * min(columns, 256) ** 2
-    host = 8 * size * columns * {"min_norm": 0, "basic": 4, "nonnegative": 6, "sparse": 60}[options.fit]
+    host = host_fit_bytes(space, options.fit, columns)
     if options.fit == "nonnegative" and space.order > 1:
         host += refine_bytes(space, size) + sphere_bytes(space, columns)
     steps = (stack * tree_bytes(space, limit), cosines, _fit_bytes(space, solver, columns), host)
     return Plan(space, options, solver, wanted, enough, leaves, passes, columns, pool + products + max(steps))
+
+
+def host_fit_bytes(space: Space, fit: str, columns: int) -> int:
+    """What SciPy needs for a fit, counted in float64 copies of X."""
+    return 8 * space.size * columns * {"min_norm": 0, "basic": 4, "nonnegative": 6, "sparse": 60}[fit]
 
 
 def _fit_bytes(space: Space, solver: str, columns: int) -> int:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arrays import Array, is_lazy, namespace
+from steroid._base.arrays import Array, chunks, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.plots import plot_decomposition
 from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import accept_points
-from steroid._solvers.terms import chunks
 from steroid._tensors import tables
 from steroid._tensors.power_matrix import PowerMatrix, product_bytes
 from steroid._tensors.space import Space

@@ -1,12 +1,13 @@
 """`decouple`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from steroid._base.arguments import one_of, positive_number, whole_number
-from steroid._base.arrays import Array, divide, norm, require_finite
+from steroid._base.arrays import Array, chunks, divide, norm, require_finite
 from steroid._base.errors import InputError, TooLargeError
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress, warn_missed
@@ -18,7 +19,6 @@ from steroid._decouple.result import Decoupling
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import PolynomialMap, accept_points, as_polynomial_map
-from steroid._solvers.terms import chunks
 
 METHODS = ("compact", "powers")
 
@@ -96,7 +96,7 @@ def decouple(
                 gathered = monomials.gathered(powers[:, used], ws.receive(coefficients, home))
                 seen = None if points is None else ws.receive(home.gather(points, home.from_host(used)), home)
                 problem = Problem(monomials, gathered, seen, budget)
-                solve = by_powers if method == "powers" else _Compact(branches)
+                solve = by_powers if method == "powers" else partial(_compact, branches)
                 found = Branches(*(home.receive(array, ws) for array in solve(problem, tol, budget, tracker)))
         found = found._replace(input_map=home.scatter(found.input_map, used, len(source.variables)))
         model = Decoupling(*found, 0.0, True, source.variables, _ranges(home, found, points))
@@ -106,26 +106,22 @@ def decouple(
     return replace(model, residual=residual, converged=residual <= tol)
 
 
-class _Compact:
-    def __init__(self, most: int | None) -> None:
-        self.most = most
-
-    def __call__(self, problem: Problem, tol: float, budget: Budget, progress: Progress) -> Branches:
-        """The search's branches, or the paper's where those are exact and no longer."""
-        search, size = BranchSearch(problem, tol, budget, progress), problem.monomials.space.size
-        fit = search.run(min(self.most or size, size), bounded=self.most is None or self.most >= size)
-        met = fit.error <= search.goal
-        allowed = fit.count - 1 if met else self.most or size
-        if allowed >= max(1, search.lower_bound) or (self.most is None and not met):
-            try:
-                exact = by_powers(problem, tol, budget, progress)
-            except TooLargeError:
-                if self.most is None and not met:
-                    raise
-            else:
-                if exact.bias.shape[0] <= allowed:
-                    return exact
-        return from_fit(fit)
+def _compact(most: int | None, problem: Problem, tol: float, budget: Budget, progress: Progress) -> Branches:
+    """The search's branches, or the paper's where those are exact and no longer."""
+    search, size = BranchSearch(problem, tol, budget, progress), problem.monomials.space.size
+    fit = search.run(min(most or size, size), bounded=most is None or most >= size)
+    met = fit.error <= search.goal
+    allowed = fit.count - 1 if met else most or size
+    if allowed >= max(1, search.lower_bound) or (most is None and not met):
+        try:
+            exact = by_powers(problem, tol, budget, progress)
+        except TooLargeError:
+            if most is None and not met:
+                raise
+        else:
+            if exact.bias.shape[0] <= allowed:
+                return exact
+    return from_fit(fit)
 
 
 def _operating_points(ws: Workspace, samples: Any, inputs: int) -> Array:

@@ -1,11 +1,11 @@
 """Branches improved by Gauss-Newton steps, with their polynomials solved for exactly after each one."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
+from steroid._solvers.levenberg import restrained_cost
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class BranchFit:
         self.residual = problem.target - self.outputs @ self.branches.mT
         self.sizes = norm(self.branches, -2)
         self.error, self.size = float(norm(norm(self.residual))), float(norm(self.sizes))
-        self.cost = self.error * math.exp(min(self.restraint * self.size * self.size / 2, 600))
+        self.cost = restrained_cost(self.error, self.size, self.restraint)
 
     @property
     def count(self) -> int:
@@ -58,12 +58,8 @@ class BranchFit:
 
     def linearize(self) -> Callable[[float], "BranchFit"]:
         """Each column of the Jacobian is a Kronecker product, so its Gram matrix is a product of two."""
-        problem, ws, xp, layout = (
-            self.problem,
-            self.problem.ws,
-            self.problem.ws.xp,
-            self.problem.monomials.layout,
-        )
+        problem, ws, xp = self.problem, self.problem.ws, self.problem.ws.xp
+        layout = problem.monomials.layout
         (dim, count), outputs, degree = self.inputs.shape, self.outputs.shape[0], problem.monomials.degree
         width, ridge = dim + degree + outputs, self.restraint * self.error**2
         slopes = xp.permute_dims(ws.gather(self.values.mT, layout.lowered) * layout.exponents, (1, 0, 2))

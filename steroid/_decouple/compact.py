@@ -79,9 +79,8 @@ class BranchSearch:
 
     def _starts(self, previous: BranchFit, count: int) -> Iterator[BranchFit]:
         if self.work <= _WORK:
-            for number, (inputs, outputs) in enumerate(
-                self._seeds
-            ):  # each set of exact directions grows on its own
+            # Each set of exact directions grows on its own.
+            for number, (inputs, outputs) in enumerate(self._seeds):
                 if count <= inputs.shape[1]:
                     self._seeded[number] = self._explore(inputs[:, :count], outputs[:, :count])
                 else:

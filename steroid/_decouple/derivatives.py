@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.pool import distinct_columns, spread_vectors
 from steroid._solvers.subspace import numerical_rank, side_by_side
 from steroid._solvers.subspace_power import powers_in_span
 from steroid._tensors.space import Space
@@ -111,5 +111,5 @@ def _pairs_orthogonal_to(space: Space, normals: Array) -> tuple[Array, Array]:
     if not roots.shape[0]:
         return vectors[:, :0], mixtures[:0, :, 0].mT
     vectors, mixtures = ws.gather(vectors, roots), ws.gather(mixtures[..., 0].mT, roots)
-    kept = distinct(ws, vectors[None, ...], closeness=ws.eps**0.5)[0][0, ...]
+    kept = distinct_columns(ws, vectors, closeness=ws.eps**0.5)
     return kept, ws.gather(mixtures, xp.argmax(xp.abs(vectors.mT @ kept), axis=0))

@@ -3,7 +3,7 @@
 from steroid._base.arrays import Array, divide, norm
 from steroid._decouple.branch_fit import BranchFit, pure_terms
 from steroid._decouple.problem import Problem
-from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.pool import distinct_columns, spread_vectors
 from steroid._solvers.subspace import side_by_side
 from steroid._solvers.tree import grow_tree
 
@@ -20,9 +20,9 @@ def promising(fit: BranchFit, count: int) -> tuple[Array, Array]:
         _, _, principal = ws.backend.svd(tensors)  # the strongest mixtures of the outputs
         leaves = grow_tree(space, principal[: min(3, principal.shape[0]), :], _LEAVES // 3).vectors
         pools.append(side_by_side(leaves))
-    pool = distinct(ws, xp.concat(pools, axis=1)[None, ...])[0][0, ...]
+    pool = distinct_columns(ws, xp.concat(pools, axis=1))
     gains, _ = _best_outputs(fit, pool)
-    apart = distinct(ws, ws.gather(pool, xp.argsort(-gains))[None, ...], closeness=0.05)[0][0, ...]
+    apart = distinct_columns(ws, ws.gather(pool, xp.argsort(-gains)), closeness=0.05)
     inputs = apart[:, : min(count, apart.shape[1])]
     return inputs, _best_outputs(fit, inputs)[1]
 

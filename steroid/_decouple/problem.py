@@ -1,10 +1,9 @@
 """What a decoupling must match, and how its error is measured."""
 
-from steroid._base.arrays import Array, divide, norm
+from steroid._base.arrays import Array, chunks, divide, norm
 from steroid._base.memory import Budget
 from steroid._decouple.monomials import Monomials
 from steroid._kernels.workspace import Workspace
-from steroid._solvers.terms import chunks
 
 
 class Problem:

@@ -143,7 +143,6 @@ class _ShortTerms:
     def _or_basic(self, space: Space, targets: Array, terms: Terms) -> Terms:
         """The basic fit instead, if the search failed or was beaten by it."""
         ws, xp, found = space.ws, space.ws.xp, terms.vectors.shape[-1]
-        met = float(errors_of(space, targets, terms)[0]) <= self.tol
         if self.rank is not None and self.rank < self.bounds[-1]:
             return terms
         try:
@@ -152,6 +151,7 @@ class _ShortTerms:
             if found:
                 return terms
             raise
+        met = float(errors_of(space, targets, terms)[0]) <= self.tol
         [used] = xp.nonzero(significant(ws, basic.weights, self.tol)[0, 0, :])
         if used.shape[0] <= (found - 1 if met else self.rank or space.size):
             return Terms(ws.gather(basic.weights, used), ws.gather(basic.vectors, used))

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from steroid._base.arrays import Array, norm
+from steroid._base.arrays import Array, chunks, norm
 from steroid._decompose.job import Job, leading_signs
 from steroid._kernels.protocol import Backend
-from steroid._solvers.pool import distinct, spread_vectors
-from steroid._solvers.sphere import newton_steps, sphere_bytes
-from steroid._solvers.terms import chunks
-from steroid._solvers.tree import grow_tree, tree_bytes
+from steroid._solvers.pool import distinct_columns
+from steroid._solvers.sphere import newton_steps, sphere_bytes, starting_vectors
+from steroid._solvers.tree import tree_bytes
 from steroid._tensors.space import Space
 
 _MOST_STARTS = 2000
@@ -111,8 +110,7 @@ def _measure(space: Space, target: Array, vectors: Array) -> tuple[Array, Array]
 
 def _stationary_points(space: Space, target: Array, starts: int, tol: float, step: int) -> Array:
     ws, xp = space.ws, space.ws.xp
-    leaves = distinct(ws, grow_tree(space, target[None, :], starts).vectors)[0][0, ...]
-    pool = xp.concat([leaves, ws.table(spread_vectors, space.dim, starts)], axis=1)
+    pool = starting_vectors(space, target, starts, starts)
     found = [_polish(space, target, pool[:, some], tol) for some in chunks(pool.shape[1], step)]
     vectors, residuals = (xp.concat(parts, axis=-1) for parts in zip(*found, strict=True))
     if not vectors.shape[1]:
@@ -140,6 +138,6 @@ def _polish(space: Space, target: Array, vectors: Array, tol: float) -> tuple[Ar
 
 def _merged(space: Space, vectors: Array, closeness: float) -> Array:
     """Without copies. There can be more copies of one vector than a single sweep sees together."""
-    while (fewer := distinct(space.ws, vectors[None, ...], closeness)[0][0, ...]).shape != vectors.shape:
+    while (fewer := distinct_columns(space.ws, vectors, closeness)).shape != vectors.shape:
         vectors = fewer
     return vectors

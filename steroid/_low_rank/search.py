@@ -10,10 +10,10 @@ from steroid._base.memory import Budget
 from steroid._base.progress import Progress, logger
 from steroid._solvers.harmonics import natural_weight
 from steroid._solvers.levenberg import Effort, minimize
-from steroid._solvers.pool import distinct, rotation, spread_vectors
+from steroid._solvers.pool import distinct_columns, rotation, spread_vectors
 from steroid._solvers.refine import DIRECT_UNKNOWNS, TermFit, refine_bytes
-from steroid._solvers.sphere import newton_steps, sphere_bytes
-from steroid._solvers.tree import grow_tree, tree_bytes
+from steroid._solvers.sphere import newton_steps, sphere_bytes, starting_vectors
+from steroid._solvers.tree import tree_bytes
 from steroid._solvers.unfolding import Unfolding, recovery_bytes, unfolding_bytes
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
@@ -28,13 +28,8 @@ class Search:
     """Fits to one target (N,) of unit norm."""
 
     def __init__(self, space: Space, target: Array, tol: float, budget: Budget, progress: Progress) -> None:
-        self.space, self.ws, self.target, self.budget, self.progress = (
-            space,
-            space.ws,
-            target,
-            budget,
-            progress,
-        )
+        self.space, self.ws, self.target = space, space.ws, target
+        self.budget, self.progress = budget, progress
         self.goal = max(0.999 * tol - 4 * self.ws.eps, tol / 2, 8 * self.ws.eps)
         self._fixed_bytes = unfolding_bytes(space)
         budget.require(self._fixed_bytes, f"low_rank with n={space.dim}, d={space.order}")
@@ -148,13 +143,9 @@ class Search:
             chosen = xp.argsort(-xp.abs(values))[: min(most, vectors.shape[1])]
             return ws.gather(vectors, chosen), xp.sign(ws.gather(values, chosen))
 
-        leaves = grow_tree(space, residual[None, :], starts * space.dim).vectors
-        pool = xp.concat(
-            [distinct(ws, leaves)[0][0, ...], ws.table(spread_vectors, space.dim, starts)], axis=1
-        )
-        vectors, signs = strongest(pool, starts)
+        vectors, signs = strongest(starting_vectors(space, residual, starts * space.dim, starts), starts)
         climbed, _ = strongest(newton_steps(space, residual, vectors, 5, signs), starts)
-        apart = distinct(ws, climbed[None, ...], closeness=0.05)[0][0, ...]
+        apart = distinct_columns(ws, climbed, closeness=0.05)
         return apart[:, : min(count, apart.shape[1])]
 
     def _weighted(self, vectors: Array, ridge: float = 0.0) -> TermFit:

@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt loop that every nonlinear fit shares."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeVar
 
@@ -20,6 +21,11 @@ class Effort(NamedTuple):
 
 
 P = TypeVar("P", bound=Point)
+
+
+def restrained_cost(error: float, size: float, restraint: float) -> float:
+    """A factor, not an added penalty: it holds back cancelling terms but moves no exact solution."""
+    return error * math.exp(min(restraint * size * size / 2, 600))
 
 
 def minimize(point: P, effort: Effort, eps: float, damping: float = 1e-2) -> tuple[P, int]:

@@ -8,12 +8,11 @@ there is none, the fit is the best there is.
 from steroid._base.arrays import Array
 from steroid._base.progress import Progress
 from steroid._solvers.levenberg import Effort, minimize
-from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.pool import distinct_columns
 from steroid._solvers.refine import TermFit
 from steroid._solvers.selective import host_system, nonnegative_weights
-from steroid._solvers.sphere import newton_steps
+from steroid._solvers.sphere import newton_steps, starting_vectors
 from steroid._solvers.terms import Terms
-from steroid._solvers.tree import grow_tree
 from steroid._solvers.unfolding import Unfolding
 from steroid._tensors.space import Space
 
@@ -34,8 +33,8 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
         fit = _select(fit, vectors)
     for number in range(1, max_passes + 1):
         if fit.error > goal:
-            pool, _ = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1)[None, ...])
-            fit = min(fit, _select(fit, pool[0, ...]), key=lambda fit: fit.error)
+            pool = distinct_columns(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1))
+            fit = min(fit, _select(fit, pool), key=lambda fit: fit.error)
         # Gauss-Newton steps converge quickly only once the terms that should be one have been merged.
         for closeness in _MERGES:
             if fit.error > goal and fit.vectors.shape[1]:
@@ -52,19 +51,18 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
 def _polished(fit: TermFit, closeness: float) -> TermFit:
     ws = fit.space.ws
     falling = ws.xp.argsort(-fit.weights)[: max(1, int(ws.count(fit.weights > closeness * fit.error**0.5)))]
-    merged, _ = distinct(ws, ws.gather(fit.vectors, falling)[None, ...], closeness)
-    start = _select(fit, merged[0, ...])
+    merged = distinct_columns(ws, ws.gather(fit.vectors, falling), closeness)
+    start = _select(fit, merged)
     if not start.vectors.shape[1] or (closeness and start.vectors.shape == fit.vectors.shape):
         return fit
-    moved, _ = distinct(ws, minimize(start, _POLISH, ws.eps)[0].vectors[None, ...])
-    return _select(fit, moved[0, ...])
+    moved = distinct_columns(ws, minimize(start, _POLISH, ws.eps)[0].vectors)
+    return _select(fit, moved)
 
 
 def _candidates(fit: TermFit) -> Array:
     space, ws = fit.space, fit.space.ws
     residual = fit.residual / fit.error
-    leaves, _ = distinct(ws, grow_tree(space, residual[None, :], space.size).vectors)
-    starts = ws.xp.concat([leaves[0, ...], ws.table(spread_vectors, space.dim, 4 * space.dim)], axis=-1)
+    starts = starting_vectors(space, residual, space.size, 4 * space.dim)
     uphill = ws.zeros(starts.shape[1]) + 1
     halfway = newton_steps(space, residual, starts, 2, uphill)
     return ws.xp.concat([newton_steps(space, residual, halfway, 6, uphill), halfway, starts], axis=-1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray, unit_columns
+from steroid._base.arrays import Array, HostArray, chunks, unit_columns
 from steroid._base.cache import cached
 from steroid._kernels.workspace import Workspace
 
@@ -29,6 +29,11 @@ def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tupl
     return ws.columns(pool * ws.cast(keep)[..., None, :], kept_first), counts
 
 
+def distinct_columns(ws: Workspace, vectors: Array, closeness: float | None = None) -> Array:
+    """The same for one pool (n, R)."""
+    return distinct(ws, vectors[None, ...], closeness)[0][0, ...]
+
+
 def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
     """Which columns are parallel to an earlier one."""
     xp, (dim, width) = ws.xp, pool.shape[-2:]
@@ -37,9 +42,8 @@ def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
     # Parallel vectors have the same shadow on a fixed direction, so sorting makes them neighbours.
     places = xp.argsort(xp.abs(ws.table(rotation, dim, 0)[:1, :] @ pool)[..., 0, :], axis=-1)
     pool, found = ws.columns(pool, places), []
-    for start in range(0, width, _WINDOW):
-        own = slice(start, min(start + _WINDOW, width))
-        near = slice(max(0, start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
+    for own in chunks(width, _WINDOW):
+        near = slice(max(0, own.start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
         parallel = xp.abs(pool[..., near].mT @ pool[..., own]) > cosine
         found.append(xp.any(parallel & (places[..., near, None] < places[..., None, own]), axis=-2))
     return xp.take_along_axis(xp.concat(found, axis=-1), xp.argsort(places, axis=-1), axis=-1)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 from steroid._base.arrays import Array, divide, norm, unit_columns
 from steroid._solvers.conjugate import conjugate_gradients
+from steroid._solvers.levenberg import restrained_cost
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 
@@ -32,8 +33,7 @@ class TermFit:
     def __post_init__(self) -> None:
         self.residual = self.target - PowerMatrix(self.space, self.vectors).apply(self.weights)
         self.error, self.size = float(norm(self.residual)), float(norm(self.weights))
-        # A factor, not an added penalty: it holds back cancelling terms but moves no exact solution.
-        self.cost = self.error * math.exp(min(self.restraint * self.size * self.size / 2, 600))
+        self.cost = restrained_cost(self.error, self.size, self.restraint)
 
     def linearize(self) -> Callable[[float], "TermFit"]:
         xp, order = self.space.ws.xp, self.space.order

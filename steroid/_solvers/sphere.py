@@ -1,9 +1,17 @@
 """Newton's method for a form A x^d on the unit sphere, from many starts at once."""
 
 from steroid._base.arrays import Array, norm, unit_columns
+from steroid._solvers.pool import distinct_columns, spread_vectors
+from steroid._solvers.tree import grow_tree
 from steroid._tensors.space import Space
 
 _LONGEST_STEP = 0.4
+
+
+def starting_vectors(space: Space, tensor: Array, leaves: int, spread: int) -> Array:
+    """About this many of the tensor's leaves, and this many fixed vectors for what the leaves miss."""
+    own = distinct_columns(space.ws, grow_tree(space, tensor[None, :], leaves).vectors[0, ...])
+    return space.ws.xp.concat([own, space.ws.table(spread_vectors, space.dim, spread)], axis=1)
 
 
 def newton_steps(

@@ -5,7 +5,7 @@ leaves and run on all of them at once. It converges linearly, so Gauss-Newton st
 """
 
 from steroid._base.arrays import Array, norm, unit_columns
-from steroid._solvers.pool import distinct, spread_vectors
+from steroid._solvers.pool import distinct_columns, spread_vectors
 from steroid._solvers.tree import grow_tree
 from steroid._tensors import tables
 from steroid._tensors.space import Space
@@ -46,7 +46,7 @@ def _starts(space: Space, basis: Array) -> Array:
     starts = [xp.reshape(leading.mT, (-1, space.dim)).mT]
     if rank <= _FEW:  # with tied eigenvalues, every leaf can sit on a saddle point
         starts.append(ws.table(spread_vectors, space.dim, _FEW))
-    return distinct(ws, xp.concat(starts, axis=1)[None, ...])[0][0, ...]
+    return distinct_columns(ws, xp.concat(starts, axis=1))
 
 
 def _climb(space: Space, basis: Array, vectors: Array) -> Array:
@@ -81,5 +81,5 @@ def _ranked(space: Space, basis: Array, vectors: Array, closeness: float) -> tup
         return norm(powers - basis @ (basis.mT @ powers), -2)
 
     nearest_first = space.ws.gather(vectors, space.ws.xp.argsort(distances(vectors)))
-    vectors = distinct(space.ws, nearest_first[None, ...], closeness)[0][0, ...]
+    vectors = distinct_columns(space.ws, nearest_first, closeness)
     return vectors, distances(vectors)

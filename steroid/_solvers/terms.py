@@ -62,10 +62,6 @@ def by_case(ws: Workspace, cases: Array, solve: Callable[..., Terms], *arrays: A
     return Terms(*(xp.take(array, original, axis=0) for array in join(ws, parts)))
 
 
-def chunks(total: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, total)) for start in range(0, total, step)]
-
-
 def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Terms:
     """For solvers that take a single member: they get and return arrays without the batch axis."""
     results = (solve(*(array[member, ...] for array in arrays)) for member in range(arrays[0].shape[0]))

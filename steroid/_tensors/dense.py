@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arguments import valid_order
-from steroid._base.arrays import Array, divide, norm, require_finite
+from steroid._base.arrays import Array, chunks, divide, norm, require_finite
 from steroid._base.errors import InputError
 from steroid._base.memory import Budget
 from steroid._kernels.workspace import Workspace
@@ -42,12 +42,12 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
     step = budget.how_many(each, min(members, 4 * ws.block_bytes // each))
     flat = xp.reshape(array, (members, cells))
     pieces, skews = [], []
-    for start in range(0, max(members, 1), step):
-        chunk = ws.cast(flat[start : min(start + step, members), :])
+    for rows in chunks(members, step) or [slice(0, 0)]:
+        chunk = ws.cast(flat[rows, :])
         if symmetrize:
             values, skew = _average(space, chunk), None
         else:
-            values, skew = _checked(space, chunk, array.dtype, batch, start)
+            values, skew = _checked(space, chunk, array.dtype, batch, rows.start)
         pieces.append(values)
         skews.append(skew)
     values = xp.reshape(xp.concat(pieces), (*batch, space.size))

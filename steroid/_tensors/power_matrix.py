@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray
+from steroid._base.arrays import Array, HostArray, chunks
 from steroid._base.cache import cached
 from steroid._tensors import tables
 from steroid._tensors.space import Space
@@ -46,8 +46,7 @@ class PowerMatrix:
             yield from self._kept
             return
         space, total = self.space, self.vectors.shape[-1]
-        for start in range(0, max(total, 1), self._width):
-            columns = slice(start, min(start + self._width, total))
+        for columns in chunks(total, self._width) or [slice(0, 0)]:
             vectors = self.vectors[..., columns]
             low = high = space.monomials(vectors, space.order // 2)
             if space.order % 2:
