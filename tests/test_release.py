@@ -1,0 +1,152 @@
+"""What release 0.1 promised: its signatures, its flags, its pickles and its backend protocol.
+
+The files that this reads were written by that release, and are never rewritten.
+"""
+
+import contextlib
+import inspect
+import json
+import pickle
+from functools import reduce
+
+import numpy as np
+import pytest
+import torch
+
+import oracle
+import steroid
+from steroid._cli.main import main
+
+DATA = oracle.ROOT / "tests" / "data"
+SURFACE = json.loads((DATA / "release_0.1_surface.json").read_text())
+EXAMPLE = oracle.dense([24, 18, 12, 6], 2, 3)
+
+
+@pytest.mark.parametrize("name", SURFACE["signatures"])
+def test_released_calls_still_bind(name):
+    item, released = reduce(getattr, name.split("."), steroid), SURFACE["signatures"][name]
+    if released is None:
+        return
+    now = {p.name: p for p in inspect.signature(item).parameters.values() if p.name != "self"}
+    for place, (argument, kind, default) in enumerate(released):
+        assert default is None or repr(now[argument].default) == default
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert (list(now).index(argument), now[argument].kind.name) == (place, kind)
+        assert now[argument].kind is not inspect.Parameter.POSITIONAL_ONLY
+    added = set(now) - {argument for argument, *_ in released}
+    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+
+
+@pytest.mark.parametrize("command", SURFACE["flags"])
+def test_released_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(SURFACE["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+@pytest.fixture(scope="module", params=["as released", "pickled again"])
+def old(request):
+    objects = pickle.loads((DATA / "release_0.1.pickle").read_bytes())
+    return objects if request.param == "as released" else pickle.loads(pickle.dumps(objects))
+
+
+def test_pickled_tensors(old):
+    np.testing.assert_array_equal(old["tensor"].to_dense(), EXAMPLE)
+    assert old["sparse"].to_dense()[2, 0, 2] == 5
+    assert steroid.low_rank(old["sparse"]).converged
+
+
+def test_pickled_results(old, tmp_path):
+    for name in ("exact", "short", "torch_terms"):
+        assert oracle.residual(EXAMPLE, old[name]) < (1e-5 if name == "torch_terms" else 1e-12)
+        assert "converged=True" in repr(old[name])
+        steroid.save(tmp_path / "again.npz", old[name])
+    assert old["batch"].rank_lower_bound.tolist() == [2, 1]
+    np.testing.assert_allclose(old["pairs"].values, [1, 1, 0.5, 0.5])
+    assert "pairs=4" in repr(old["pairs"])
+    head = oracle.outer_sum(old["powers"].head_weights, old["powers"].vectors, 3)
+    np.testing.assert_allclose(head + old["powers"].tail.to_dense(), EXAMPLE)
+
+
+def test_pickled_models(old):
+    assert old["polynomials"]([2, 1]).tolist() == [1]
+    np.testing.assert_allclose(old["decoupling"]([1, 2]), [28, 53])
+    assert str(old["decoupling"]).count("\n") == 5
+    np.testing.assert_allclose(old["module"](torch.tensor([1.0, 2]).double()).detach(), [28, 53])
+
+
+def test_pickled_functions_backends_and_errors(old):
+    assert all(function is getattr(steroid, name) for name, function in old["functions"].items())
+    assert all(steroid.decompose(EXAMPLE, backend=backend).converged for backend in old["backends"])
+    assert all(isinstance(error, steroid.SteroidError | Warning) for error in old["errors"])
+
+
+def test_what_torch_saved():
+    saved = torch.load(DATA / "release_0.1.pt", weights_only=False)
+    np.testing.assert_allclose(saved["module"](torch.tensor([1.0, 2]).double()).detach(), [28, 53])
+    assert oracle.residual(EXAMPLE, saved["torch_terms"]) < 1e-5
+
+
+class Foreign:
+    """The protocol as released, written with no help from steroid."""
+
+    def eigh(self, matrices):
+        return np.linalg.eigh(matrices)
+
+    def svd(self, matrices):
+        return np.linalg.svd(matrices, full_matrices=False)
+
+    def qr(self, matrices):
+        return np.linalg.qr(matrices)
+
+    def lstsq(self, matrices, targets, rcond):
+        return np.linalg.pinv(matrices, rcond) @ targets
+
+    def factorize(self, matrices):
+        return lambda targets: np.linalg.pinv(np.nan_to_num(matrices), hermitian=True) @ targets
+
+    def gram(self, matrices):
+        return matrices @ matrices.mT
+
+    def kron_rows(self, left, right, left_rows, right_rows):
+        return left[..., left_rows, :] * right[..., right_rows, :]
+
+    def adopt(self, array, to_host):
+        return to_host(array)
+
+    def to_host(self, array):
+        return array
+
+    def from_host(self, array, xp, dtype, device):
+        return xp.asarray(array, dtype=dtype, device=device)
+
+    def scope(self, device):
+        return contextlib.nullcontext()
+
+    def free_memory(self, device):
+        return 2**32
+
+    def block_bytes(self, device):
+        return 2**22
+
+    def tracks_gradient(self, array):
+        return False
+
+    def detach(self, array):
+        return array
+
+    def attach(self, result, source, pullback):
+        return result
+
+
+def test_a_backend_that_subclasses_nothing(rng):
+    backend = Foreign()
+    assert isinstance(backend, steroid.Backend)
+    tensor = oracle.dense(oracle.KOFIDIS_REGALIA, 3, 4)
+    oracle.assert_exact(tensor, steroid.decompose(tensor, backend=backend))
+    oracle.assert_exact(tensor, steroid.low_rank(torch.tensor(tensor), backend=backend))
+    assert len(steroid.z_eigenpairs(tensor, backend=backend).values) == 11
+    assert len(steroid.decouple(oracle.PAPER_POLYNOMIALS, backend=backend).bias) == 2
+    field = oracle.random_tensor(rng, 3, 4, (70,))
+    found, expected = (steroid.low_rank(field, 1, order=4, backend=name) for name in (backend, "numpy"))
+    np.testing.assert_allclose(found.weights, expected.weights)
