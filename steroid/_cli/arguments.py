@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from steroid._base.errors import InputError
 from steroid._base.version import __version__
-from steroid._decompose.plan import FITS, SOLVERS
 from steroid._decouple.api import METHODS
+from steroid._paper.plan import FITS, SOLVERS
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
 

@@ -14,7 +14,6 @@ from steroid._base.errors import BackendError, ConvergenceWarning, InputError
 from steroid._cli.arguments import build_parser
 from steroid._cli.summary import summarize
 from steroid._decompose.api import decompose
-from steroid._decompose.result import Decomposition
 from steroid._decouple.api import decouple
 from steroid._decouple.result import Decoupling
 from steroid._files.load import load, load_samples
@@ -23,8 +22,9 @@ from steroid._files.request import Request
 from steroid._files.save import save, writable
 from steroid._kernels.registry import backend_names, why_unavailable
 from steroid._low_rank.api import low_rank
+from steroid._objects.decomposition import Decomposition
+from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
-from steroid._tensors.symmetric import SymmetricTensor
 
 BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 2, 3, 4, 5, 130
 

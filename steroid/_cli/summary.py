@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from steroid._decompose.result import Decomposition
 from steroid._decouple.result import Decoupling
+from steroid._objects.decomposition import Decomposition
 
 _SHOWN = 8
 

@@ -1,1 +1,1 @@
-"""`decompose` and its relatives: input, plan, passes and result."""
+"""`decompose`, and the paper's steps as public functions."""

@@ -7,14 +7,14 @@ from steroid._base.arguments import one_of, positive_number, whole_number
 from steroid._base.arrays import as_real, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.progress import Progress, warn_missed
-from steroid._decompose.assemble import assemble, assemble_lazily
+from steroid._calls.assemble import assemble, assemble_lazily
+from steroid._calls.job import Job, describe
 from steroid._decompose.exact import ExactTerms
 from steroid._decompose.gradients import with_weight_gradients
-from steroid._decompose.job import Job, describe
-from steroid._decompose.plan import FITS, SOLVERS, Options, most_terms
-from steroid._decompose.result import Decomposition
 from steroid._kernels.protocol import Backend
-from steroid._tensors.symmetric import SymmetricTensor
+from steroid._objects.decomposition import Decomposition
+from steroid._objects.tensor import SymmetricTensor
+from steroid._paper.plan import FITS, SOLVERS, Options, most_terms
 
 
 def decompose(

@@ -5,16 +5,18 @@ from functools import partial
 from steroid._base.arrays import Array, chunks, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
-from steroid._decompose.passes import Passes
-from steroid._decompose.plan import Options, host_fit_bytes, make_plan
-from steroid._solvers.nonnegative import MAX_PASSES, fit_nonnegative
-from steroid._solvers.pool import occupied
-from steroid._solvers.selective import fit_basic, fit_sparse
-from steroid._solvers.subspace import within_subspace
-from steroid._solvers.terms import Terms, by_case, join, one_by_one
-from steroid._solvers.tree import grow_tree
+from steroid._linear.selective import fit_basic, fit_sparse
+from steroid._nonlinear.nonnegative import MAX_PASSES, fit_nonnegative
+from steroid._nonlinear.refine import refine_bytes
+from steroid._nonlinear.sphere import sphere_bytes
+from steroid._numerics.pool import occupied
+from steroid._paper.passes import Passes
+from steroid._paper.plan import Options, host_fit_bytes, make_plan
+from steroid._paper.tree import grow_tree
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
+from steroid._tensors.subspace import within_subspace
+from steroid._tensors.terms import Terms, by_case, join, one_by_one
 
 
 class ExactTerms:
@@ -67,6 +69,8 @@ class ExactTerms:
         ws, options, (members, stack, _) = space.ws, self.options, targets.shape
         plan = make_plan(space, stack, options, self.budget)
         if self._needs_signs(space):
+            climbing = refine_bytes(space, space.size) + sphere_bytes(space, plan.most_terms)
+            self.budget.require(plan.member_bytes + climbing, "fit='nonnegative'")
             passes = options.max_passes or MAX_PASSES
             fit = partial(
                 fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress

@@ -2,11 +2,11 @@
 
 from steroid._base.arrays import Array, chunks
 from steroid._base.progress import Progress
-from steroid._decompose.job import Job
-from steroid._solvers.direct import least_squares
-from steroid._solvers.iterative import pseudo_inverse
-from steroid._solvers.terms import Terms
+from steroid._calls.job import Job
+from steroid._linear.direct import least_squares
+from steroid._linear.iterative import pseudo_inverse
 from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.terms import Terms
 
 _LARGEST_SVD = 4 * 10**6  # entries of X
 

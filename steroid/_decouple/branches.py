@@ -6,11 +6,12 @@ from steroid._base.arrays import Array, divide, norm, unit_columns
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decompose.exact import ExactTerms
-from steroid._decompose.job import leading_signs, normalized, significant
-from steroid._decompose.plan import Options
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.problem import Problem
+from steroid._paper.plan import Options
 from steroid._polynomials.map import power_ladder
+from steroid._tensors.space import normalized
+from steroid._tensors.terms import leading_signs, significant
 
 
 class Branches(NamedTuple):

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._solvers.pool import distinct_columns, spread_vectors
-from steroid._solvers.subspace import numerical_rank, side_by_side
-from steroid._solvers.subspace_power import powers_in_span
+from steroid._nonlinear.subspace_power import powers_in_span
+from steroid._numerics.generic import spread_vectors
+from steroid._numerics.pool import distinct_columns
 from steroid._tensors.space import Space
+from steroid._tensors.subspace import numerical_rank, side_by_side
 
 _LARGEST_SPAN = 200
 _LARGEST_PAIRED_SPAN = 64

@@ -3,9 +3,10 @@
 from steroid._base.arrays import Array, divide, norm
 from steroid._decouple.branch_fit import BranchFit, pure_terms
 from steroid._decouple.problem import Problem
-from steroid._solvers.pool import distinct_columns, spread_vectors
-from steroid._solvers.subspace import side_by_side
-from steroid._solvers.tree import grow_tree
+from steroid._numerics.generic import spread_vectors
+from steroid._numerics.pool import distinct_columns
+from steroid._paper.tree import grow_tree
+from steroid._tensors.subspace import side_by_side
 
 _LEAVES = 48  # for each degree
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from steroid._base.arrays import Array, HostArray
 from steroid._base.extras import import_extra
-from steroid._base.plots import plot_branches
 from steroid._decouple.monomials import Monomials
 from steroid._kernels.registry import resolve
 from steroid._kernels.workspace import Workspace
+from steroid._plots.results import plot_branches
 from steroid._polynomials.map import PolynomialMap, accept_points, power_ladder
 
 

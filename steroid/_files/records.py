@@ -15,13 +15,13 @@ import numpy as np
 from steroid._base.arguments import valid_order
 from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
-from steroid._decompose.result import Decomposition
 from steroid._decouple.branches import Branches
 from steroid._decouple.result import Decoupling
 from steroid._kernels.workspace import on_host
+from steroid._objects.decomposition import Decomposition
+from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 from steroid._tensors.entries import Entries
-from steroid._tensors.symmetric import SymmetricTensor
 
 FORMAT_VERSION = 1
 HEADER = "steroid_header"

@@ -9,8 +9,8 @@ from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
 from steroid._files.request import Request
 from steroid._files.text import Line, Table, content_lines, parse_number, parse_table, require_clear_decimals
+from steroid._objects.tensor import SymmetricTensor
 from steroid._tensors.entries import Conflict
-from steroid._tensors.symmetric import SymmetricTensor
 
 MAX_DIM = 10**7
 _KINDS = ("tensor", "sptensor", "matrix", "ktensor")

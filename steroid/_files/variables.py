@@ -10,8 +10,8 @@ from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
 from steroid._files.request import Request
 from steroid._files.sparse import cubical_size, from_listing
+from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
-from steroid._tensors.symmetric import SymmetricTensor
 
 Reader = Callable[[], SymmetricTensor | PolynomialMap]
 

@@ -1,1 +1,1 @@
-"""Short decompositions and Z-eigenpairs, both started from the eigen tree."""
+"""`low_rank`."""

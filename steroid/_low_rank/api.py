@@ -9,19 +9,19 @@ from steroid._base.arguments import positive_number, whole_number
 from steroid._base.arrays import Array, is_lazy
 from steroid._base.errors import TooLargeError
 from steroid._base.progress import Progress, warn_missed
-from steroid._decompose.assemble import assemble, assemble_lazily
+from steroid._calls.assemble import assemble, assemble_lazily
+from steroid._calls.job import Job, describe
 from steroid._decompose.exact import ExactTerms
-from steroid._decompose.job import Job, describe, significant
-from steroid._decompose.plan import Options
-from steroid._decompose.result import Decomposition
 from steroid._kernels.protocol import Backend
 from steroid._low_rank.gradients import with_term_gradients
-from steroid._low_rank.search import Search
-from steroid._solvers.subspace import numerical_rank, within_subspace
-from steroid._solvers.terms import Terms, errors_of, one_by_one
-from steroid._solvers.tree import grow_tree
+from steroid._nonlinear.search import Search
+from steroid._objects.decomposition import Decomposition
+from steroid._paper.plan import Options
+from steroid._paper.tree import grow_tree
 from steroid._tensors import tables
 from steroid._tensors.space import Space
+from steroid._tensors.subspace import numerical_rank, within_subspace
+from steroid._tensors.terms import Terms, errors_of, one_by_one, significant
 
 
 def low_rank(

@@ -1,10 +1,10 @@
 """True gradients of a short decomposition, by implicit differentiation at the solution."""
 
 from steroid._base.arrays import Array, divide
-from steroid._decompose.job import Job, normalized
-from steroid._solvers.refine import TermFit
-from steroid._solvers.terms import Terms
-from steroid._tensors.space import Space
+from steroid._calls.job import Job
+from steroid._nonlinear.refine import TermFit
+from steroid._tensors.space import Space, normalized
+from steroid._tensors.terms import Terms
 
 
 def with_term_gradients(job: Job, terms: Terms) -> Terms:

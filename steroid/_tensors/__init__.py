@@ -1,1 +1,1 @@
-"""Packed symmetric tensors: index tables, the algebra on them, and the public class."""
+"""The algebra of symmetric tensors, and the ways of storing them."""

@@ -6,7 +6,7 @@ A tensor's *coordinates* are its unique entries times the square roots of their 
 
 from typing import NamedTuple
 
-from steroid._base.arrays import Array
+from steroid._base.arrays import Array, norm, require_finite
 from steroid._kernels.workspace import Workspace
 from steroid._tensors import tables
 
@@ -89,3 +89,14 @@ class Space(NamedTuple):
             stem, last = ws.table(tables.split, target.dim, changed, 1)
             partial = xp.take(product, stem * target.dim + last, axis=2)
         return partial[..., 0] * target.scales
+
+
+def normalized(space: Space, entries: Array) -> tuple[Array, Array, Array]:
+    """Coordinates at unit norm, and the two factors taken out. Their product may overflow."""
+    xp = space.ws.xp
+    peaks = xp.max(xp.abs(entries), axis=-1, keepdims=True)
+    require_finite(peaks, "the tensor")
+    peaks = xp.where(peaks == 0, 1.0, peaks)
+    coordinates = entries / peaks * space.scales
+    lengths = xp.maximum(norm(coordinates, keepdims=True), 1.0)  # below one only for a zero tensor
+    return coordinates / lengths, peaks, lengths

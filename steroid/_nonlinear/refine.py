@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from steroid._base.arrays import Array, divide, norm, unit_columns
-from steroid._solvers.conjugate import conjugate_gradients
-from steroid._solvers.levenberg import restrained_cost
+from steroid._numerics.conjugate import conjugate_gradients
+from steroid._numerics.levenberg import restrained_cost
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 

@@ -10,13 +10,13 @@ import numpy as np
 from steroid._base.arrays import Array, chunks, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
-from steroid._base.plots import plot_decomposition
 from steroid._kernels.workspace import Workspace
+from steroid._objects.tensor import SymmetricTensor
+from steroid._plots.results import plot_decomposition
 from steroid._polynomials.map import accept_points
 from steroid._tensors import tables
 from steroid._tensors.power_matrix import PowerMatrix, product_bytes
 from steroid._tensors.space import Space
-from steroid._tensors.symmetric import SymmetricTensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)

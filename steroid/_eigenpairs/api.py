@@ -1,41 +1,20 @@
 """`z_eigenpairs`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from steroid._base.arrays import Array, chunks, norm
-from steroid._decompose.job import Job, leading_signs
+from steroid._calls.job import Job
 from steroid._kernels.protocol import Backend
-from steroid._solvers.pool import distinct_columns
-from steroid._solvers.sphere import newton_steps, sphere_bytes, starting_vectors
-from steroid._solvers.tree import tree_bytes
+from steroid._nonlinear.sphere import newton_steps, sphere_bytes, starting_vectors
+from steroid._numerics.pool import distinct_columns
+from steroid._objects.eigenpairs import ZEigenpairs
+from steroid._paper.tree import tree_bytes
 from steroid._tensors.space import Space
+from steroid._tensors.terms import leading_signs
 
 _MOST_STARTS = 2000
 _STEPS_PER_ROUND = 8
 _ROUNDS = 12
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ZEigenpairs:
-    """Solutions of ``A x^(d-1) = value * x`` with unit x, by falling value.
-
-    Attributes
-    ----------
-    values : array, shape (k,)
-    vectors : array, shape (n, k)
-    residuals : array, shape (k,)
-        The norm of ``A x^(d-1) - value * x``, in the tensor's own units.
-    """
-
-    values: Array
-    vectors: Array
-    residuals: Array
-
-    def __repr__(self) -> str:
-        dim, pairs = self.vectors.shape
-        span = f", values from {float(self.values[0]):.6g} to {float(self.values[-1]):.6g}" if pairs else ""
-        return f"ZEigenpairs(pairs={pairs}, dim={dim}{span})"
 
 
 def z_eigenpairs(

@@ -4,9 +4,9 @@ For a sum of r generic terms, with r not too large, its range is the span of the
 """
 
 from steroid._base.arrays import Array
-from steroid._solvers.subspace import numerical_rank
-from steroid._solvers.subspace_power import powers_in_span
+from steroid._nonlinear.subspace_power import powers_in_span
 from steroid._tensors.space import Space
+from steroid._tensors.subspace import numerical_rank
 
 _MAX_ROUNDS = 16
 _HOPELESS = 0.3  # if no power is this near the range, the range is not a span of powers

@@ -1,8 +1,9 @@
 """Newton's method for a form A x^d on the unit sphere, from many starts at once."""
 
 from steroid._base.arrays import Array, norm, unit_columns
-from steroid._solvers.pool import distinct_columns, spread_vectors
-from steroid._solvers.tree import grow_tree
+from steroid._numerics.generic import spread_vectors
+from steroid._numerics.pool import distinct_columns
+from steroid._paper.tree import grow_tree
 from steroid._tensors.space import Space
 
 _LONGEST_STEP = 0.4

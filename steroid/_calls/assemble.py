@@ -7,11 +7,11 @@ import numpy as np
 
 from steroid._base.arrays import Array
 from steroid._base.lazy import map_batches
-from steroid._decompose.job import Job, describe
-from steroid._decompose.result import Decomposition
+from steroid._calls.job import Job, describe
 from steroid._kernels.workspace import Workspace
-from steroid._solvers.terms import Terms
-from steroid._tensors.symmetric import SymmetricTensor
+from steroid._objects.decomposition import Decomposition
+from steroid._objects.tensor import SymmetricTensor
+from steroid._tensors.terms import Terms
 
 
 def assemble(

@@ -1,4 +1,4 @@
-"""Drawing with matplotlib. These functions know only host arrays, so any result can call them."""
+"""The weights of a decomposition, and the branches of a decoupling."""
 
 from collections.abc import Sequence
 from typing import Any

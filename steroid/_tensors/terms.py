@@ -1,5 +1,6 @@
 """Batches of decompositions in progress: splitting them by case, and joining them again."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -66,3 +67,27 @@ def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Te
     """For solvers that take a single member: they get and return arrays without the batch axis."""
     results = (solve(*(array[member, ...] for array in arrays)) for member in range(arrays[0].shape[0]))
     return join(ws, [Terms(weights[None, ...], vectors[None, ...]) for weights, vectors in results])
+
+
+def significant(ws: Workspace, weights: Array, tol: float) -> Array:
+    """Which terms (B, 1, R) of targets at unit norm are not numerically zero."""
+    negligible = min(tol, ws.default_tol) / 4 / math.sqrt(max(1, weights.shape[-1]))
+    return ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
+
+
+def leading_signs(ws: Workspace, vectors: Array) -> Array:
+    """The sign (..., 1, R) of each column's largest entry."""
+    xp = ws.xp
+    return xp.sign(xp.take_along_axis(vectors, xp.argmax(xp.abs(vectors), axis=-2, keepdims=True), axis=-2))
+
+
+def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
+    """Sorted by falling size, without zero terms, and with each vector's largest entry positive."""
+    ws, xp = space.ws, space.ws.xp
+    sizes = xp.max(xp.abs(terms.weights), axis=1)
+    falling = xp.argsort(-sizes, axis=-1, stable=True)[:, : int(xp.max(ws.count(sizes != 0)))]
+    weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
+    if space.order % 2 == 0:
+        return Terms(weights, vectors * leading_signs(ws, vectors))
+    signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
+    return Terms(weights * signs, vectors * signs)

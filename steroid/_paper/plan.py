@@ -6,10 +6,8 @@ from typing import NamedTuple
 from steroid._base.cache import cached
 from steroid._base.memory import Budget
 from steroid._base.progress import logger
-from steroid._solvers.iterative import inner_space
-from steroid._solvers.refine import refine_bytes
-from steroid._solvers.sphere import sphere_bytes
-from steroid._solvers.tree import generic_leaves, tree_bytes
+from steroid._linear.iterative import inner_space
+from steroid._paper.tree import generic_leaves, tree_bytes
 from steroid._tensors import tables
 from steroid._tensors.power_matrix import keeping_bytes, product_bytes
 from steroid._tensors.space import Space
@@ -98,8 +96,6 @@ def _plan(space: Space, stack: int, options: Options, solver: str) -> Plan:
     )
     cosines = 3 * item * min(columns, 256) ** 2
     host = host_fit_bytes(space, options.fit, columns)
-    if options.fit == "nonnegative" and space.order > 1:
-        host += refine_bytes(space, size) + sphere_bytes(space, columns)
     steps = (stack * tree_bytes(space, limit), cosines, _fit_bytes(space, solver, columns), host)
     return Plan(space, options, solver, wanted, enough, leaves, passes, columns, pool + products + max(steps))
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray, chunks, unit_columns
+from steroid._base.arrays import Array, HostArray, chunks
 from steroid._base.cache import cached
 from steroid._kernels.workspace import Workspace
+from steroid._numerics.generic import rotation
 
-_SEED = 14094926
 _WINDOW = 128
-_WORTH_THINNING = 1500
 
 
 def occupied(ws: Workspace, pool: Array) -> Array:
@@ -52,28 +51,3 @@ def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
 @cached
 def _above_diagonal(size: int) -> HostArray:
     return ~np.tri(size, dtype=bool)
-
-
-@cached
-def rotation(dim: int, number: int) -> HostArray:
-    """A fixed generic orthogonal matrix, one for each `number`."""
-    return np.linalg.qr(gaussian((dim, dim), number))[0]
-
-
-def gaussian(shape: tuple[int, ...], number: int = 0) -> HostArray:
-    """A fixed generic array, one for each `number`. No global random state is involved."""
-    return np.random.default_rng([_SEED, number]).standard_normal(shape)
-
-
-@cached
-def spread_vectors(dim: int, count: int) -> HostArray:
-    """Fixed unit vectors (n, count) that cover the sphere evenly, so their powers are well conditioned."""
-    if count > _WORTH_THINNING:  # in many dimensions, generic vectors are already far apart
-        vectors: HostArray = unit_columns(gaussian((dim, count)))
-        return vectors
-    crowd = unit_columns(gaussian((dim, 8 * count)))
-    nearest, chosen = np.zeros(8 * count), []
-    for _ in range(count):
-        chosen.append(nearest.argmin())
-        nearest = np.maximum(nearest, np.abs(crowd[:, chosen[-1]] @ crowd))
-    return np.ascontiguousarray(crowd[:, chosen])

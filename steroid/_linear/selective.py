@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from steroid._base.arrays import Array, HostArray
-from steroid._solvers.terms import Terms
 from steroid._tensors.space import Space
+from steroid._tensors.terms import Terms
 
 _NO_SLACK = 1e-7  # below this tolerance the least L1 norm is the exact fit's, as far as HiGHS can tell
 

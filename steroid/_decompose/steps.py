@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from steroid._base.arrays import Array
-from steroid._decompose.job import Job, leading_signs
+from steroid._calls.job import Job
 from steroid._kernels.protocol import Backend
-from steroid._solvers.pool import occupied
-from steroid._solvers.tree import generic_leaves, grow_tree, tree_bytes
+from steroid._numerics.pool import occupied
+from steroid._objects.tensor import SymmetricTensor
+from steroid._paper.tree import generic_leaves, grow_tree, tree_bytes
 from steroid._tensors import tables
 from steroid._tensors.power_matrix import PowerMatrix, product_bytes
-from steroid._tensors.symmetric import SymmetricTensor
+from steroid._tensors.terms import leading_signs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,12 @@ class PurePowers:
         Dense for dense input, packed for packed input.
     eigendecompositions, embeddings : int
         How many of each the pass made.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.pure_powers([[2.0, 0.0], [0.0, -3.0]]).head_weights
+    array([-3.,  2.])
     """
 
     vectors: Array

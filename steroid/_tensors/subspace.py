@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from steroid._base.arrays import Array, namespace, unit_columns
 from steroid._base.cache import cached
-from steroid._solvers.terms import Terms, by_case
 from steroid._tensors import tables
 from steroid._tensors.space import Space
+from steroid._tensors.terms import Terms, by_case
 
 Solve = Callable[[Space, Array, Array], Terms]  # (space, targets, principal axes (B, n, n), main one first)
 

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 from steroid._base.arguments import positive_number
-from steroid._base.arrays import Array, HostArray, as_real, chunks, norm, require_finite
+from steroid._base.arrays import Array, HostArray, as_real, chunks
 from steroid._base.errors import InputError
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
-from steroid._solvers.subspace import subspace_bytes
-from steroid._solvers.terms import Terms, errors_of, join
-from steroid._solvers.tree import tree_bytes
+from steroid._objects.tensor import SymmetricTensor
+from steroid._paper.tree import tree_bytes
 from steroid._tensors import dense, tables
 from steroid._tensors.power_matrix import product_bytes
-from steroid._tensors.space import Space
-from steroid._tensors.symmetric import SymmetricTensor
+from steroid._tensors.space import Space, normalized
+from steroid._tensors.subspace import subspace_bytes
+from steroid._tensors.terms import Terms, canonical, errors_of, join, significant
 
 Method = Callable[[Space, Array], Terms]  # terms for targets (B, K, N), each of unit norm or zero
 
@@ -148,38 +148,3 @@ def describe(tensor: Any, order: int | None) -> tuple[Array, int, int]:
     if order is not None and order != tensor.order:
         raise InputError(f"order={order!r} was given for a SymmetricTensor of order {tensor.order}")
     return tensor._numbers, tensor.dim, tensor.order
-
-
-def normalized(space: Space, entries: Array) -> tuple[Array, Array, Array]:
-    """Coordinates at unit norm, and the two factors taken out. Their product may overflow."""
-    xp = space.ws.xp
-    peaks = xp.max(xp.abs(entries), axis=-1, keepdims=True)
-    require_finite(peaks, "the tensor")
-    peaks = xp.where(peaks == 0, 1.0, peaks)
-    coordinates = entries / peaks * space.scales
-    lengths = xp.maximum(norm(coordinates, keepdims=True), 1.0)  # below one only for a zero tensor
-    return coordinates / lengths, peaks, lengths
-
-
-def significant(ws: Workspace, weights: Array, tol: float) -> Array:
-    """Which terms (B, 1, R) of targets at unit norm are not numerically zero."""
-    negligible = min(tol, ws.default_tol) / 4 / math.sqrt(max(1, weights.shape[-1]))
-    return ws.xp.any(ws.xp.abs(weights) > negligible, axis=1, keepdims=True)
-
-
-def leading_signs(ws: Workspace, vectors: Array) -> Array:
-    """The sign (..., 1, R) of each column's largest entry."""
-    xp = ws.xp
-    return xp.sign(xp.take_along_axis(vectors, xp.argmax(xp.abs(vectors), axis=-2, keepdims=True), axis=-2))
-
-
-def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
-    """Sorted by falling size, without zero terms, and with each vector's largest entry positive."""
-    ws, xp = space.ws, space.ws.xp
-    sizes = xp.max(xp.abs(terms.weights), axis=1)
-    falling = xp.argsort(-sizes, axis=-1, stable=True)[:, : int(xp.max(ws.count(sizes != 0)))]
-    weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
-    if space.order % 2 == 0:
-        return Terms(weights, vectors * leading_signs(ws, vectors))
-    signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
-    return Terms(weights * signs, vectors * signs)

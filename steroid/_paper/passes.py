@@ -9,13 +9,14 @@ from functools import partial
 from steroid._base.arrays import Array, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
-from steroid._decompose.plan import Plan
-from steroid._solvers import direct, iterative
-from steroid._solvers.harmonics import natural_weight
-from steroid._solvers.pool import distinct, rotation, spread_vectors
-from steroid._solvers.terms import Terms, by_case, errors_of
-from steroid._solvers.tree import grow_tree
+from steroid._linear import direct, iterative
+from steroid._linear.preconditioner import natural_weight
+from steroid._numerics.generic import rotation, spread_vectors
+from steroid._numerics.pool import distinct
+from steroid._paper.plan import Plan
+from steroid._paper.tree import grow_tree
 from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.terms import Terms, by_case, errors_of
 
 _DIRECT = {
     "full": direct.fit_full,

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from steroid._base.arrays import Array, norm
 from steroid._base.progress import Progress
-from steroid._solvers.conjugate import CHECK_EVERY, conjugate_gradients
-from steroid._solvers.harmonics import equalize
+from steroid._linear.preconditioner import equalize
+from steroid._numerics.conjugate import CHECK_EVERY, conjugate_gradients
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 

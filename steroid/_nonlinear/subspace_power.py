@@ -5,8 +5,9 @@ leaves and run on all of them at once. It converges linearly, so Gauss-Newton st
 """
 
 from steroid._base.arrays import Array, norm, unit_columns
-from steroid._solvers.pool import distinct_columns, spread_vectors
-from steroid._solvers.tree import grow_tree
+from steroid._numerics.generic import spread_vectors
+from steroid._numerics.pool import distinct_columns
+from steroid._paper.tree import grow_tree
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 

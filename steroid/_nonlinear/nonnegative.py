@@ -7,14 +7,14 @@ there is none, the fit is the best there is.
 
 from steroid._base.arrays import Array
 from steroid._base.progress import Progress
-from steroid._solvers.levenberg import Effort, minimize
-from steroid._solvers.pool import distinct_columns
-from steroid._solvers.refine import TermFit
-from steroid._solvers.selective import host_system, nonnegative_weights
-from steroid._solvers.sphere import newton_steps, starting_vectors
-from steroid._solvers.terms import Terms
-from steroid._solvers.unfolding import Unfolding
+from steroid._linear.selective import host_system, nonnegative_weights
+from steroid._nonlinear.refine import TermFit
+from steroid._nonlinear.sphere import newton_steps, starting_vectors
+from steroid._nonlinear.unfolding import Unfolding
+from steroid._numerics.levenberg import Effort, minimize
+from steroid._numerics.pool import distinct_columns
 from steroid._tensors.space import Space
+from steroid._tensors.terms import Terms
 
 MAX_PASSES = 200
 _POLISH = Effort(steps=40, window=4, gain=0.05)

@@ -1,0 +1,1 @@
+"""What every public function does around its method: take input in, and hand results back."""

@@ -1,0 +1,1 @@
+"""Linear fits: weights for given vectors."""

@@ -1,0 +1,1 @@
+"""General numerics on batches, which know nothing of tensors."""

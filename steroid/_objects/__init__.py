@@ -1,0 +1,1 @@
+"""The tensors and results that users hold."""

@@ -1,1 +1,0 @@
-"""The numerical steps: the eigen tree, the candidate pool and the fits."""
