@@ -47,4 +47,4 @@ __all__ = [
     "z_eigenpairs",
 ]
 
-_keep_loadable()
+_keep_loadable(globals()[name] for name in __all__)

@@ -81,6 +81,11 @@ def test_pickled_functions_backends_and_errors(old):
     assert all(isinstance(error, steroid.SteroidError | Warning) for error in old["errors"])
 
 
+def test_new_pickles_name_only_the_public_path(old):
+    for name in old.keys() - {"errors", "backends", "module"}:
+        assert b"steroid._" not in pickle.dumps(old[name]), name
+
+
 def test_what_torch_saved():
     saved = torch.load(DATA / "release_0.1.pt", weights_only=False)
     np.testing.assert_allclose(saved["module"](torch.tensor([1.0, 2]).double()).detach(), [28, 53])

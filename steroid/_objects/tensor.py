@@ -227,6 +227,15 @@ class SymmetricTensor:
         shown = f", batch={batch}" if batch else ""
         return f"SymmetricTensor(dim={self._dim}, order={self._order}{shown}, dtype={self._numbers.dtype})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain containers, so that a pickle names no private class."""
+        stored = self._stored
+        return vars(self) | {"_stored": stored._asdict() if isinstance(stored, Entries) else stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state["_stored"]
+        vars(self).update(state, _stored=Entries(**stored) if isinstance(stored, dict) else stored)
+
     @property
     def _numbers(self) -> Array:
         return self._stored.values if isinstance(self._stored, Entries) else self._stored
