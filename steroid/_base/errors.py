@@ -9,7 +9,7 @@ class InputError(SteroidError, ValueError):
     """An argument or a file is not valid. The message names the cause."""
 
 
-class TooLargeError(SteroidError, MemoryError):
+class TooLargeError(MemoryError, SteroidError):  # in the other order, a Dask worker cannot send it back
     """The work would pass the memory limit. The message gives the estimate."""
 
 
