@@ -13,6 +13,7 @@ import steroid
 from libraries import host
 from steroid import BackendError, InputError
 from steroid._kernels.registry import native_backend
+from steroid_backends.numpy import NumPyBackend
 from steroid_backends.torch import TorchBackend
 
 
@@ -149,3 +150,20 @@ def test_no_optional_library_is_loaded():
     assert (
         run(f"import sys, steroid; steroid.decompose([[1]]); print(set(sys.modules) & {heavy})") == "set()\n"
     )
+
+
+@pytest.mark.parametrize("members", [3, 200])
+def test_numpy_functions_for_crowds_match_the_plain_ones(rng, members):
+    backend = NumPyBackend()
+    xp, rows = backend.namespace(np, True), np.array([2, 0, 2])
+    plain, right = rng.standard_normal((members, 4, 3)), rng.standard_normal((members, 3, 4))
+    for array in (plain, xp.concat([plain])):
+        for axis in (0, 1, -1):
+            np.testing.assert_array_equal(xp.take(array, rows, axis=axis), plain.take(rows, axis))
+            np.testing.assert_array_equal(xp.concat([array, plain], axis=axis), np.concat([plain] * 2, axis))
+        for shape in ((members, 12), (members, -1, 2), (-1, 3)):
+            np.testing.assert_array_equal(xp.reshape(array, shape), plain.reshape(shape))
+        np.testing.assert_allclose(xp.matmul(array, right), plain @ right, atol=1e-14)
+        np.testing.assert_array_equal(backend.kron_rows(array, array, rows, rows), plain[:, rows] ** 2)
+        matrices = xp.matmul(array, array.mT) + np.eye(4)
+        np.testing.assert_allclose(matrices @ backend.solve(matrices, array), plain, atol=1e-12)

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from steroid import PortableBackend
+from steroid_backends._crowded_numpy import crowded_numpy, eliminate, is_crowd
+from steroid_backends._lean_numpy import lean_numpy
 
 Array = NDArray[Any]
 
 _TINY_EIGH = 16
 _TINY_CHOLESKY = 48
+_SINGLY_FROM = 100  # unknowns; from here Cholesky in a loop beats NumPy's batched LU
 
 
 class NumPyBackend(PortableBackend):
@@ -31,6 +34,9 @@ class NumPyBackend(PortableBackend):
             if not failed:
                 return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
         return super().eigh(matrices)
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        return np.linalg.eigvalsh(matrices)
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         if matrices.shape[-2] >= matrices.shape[-1]:
@@ -56,13 +62,30 @@ class NumPyBackend(PortableBackend):
             return super().factorize(matrices)
         return _triangular_solver(upper)
 
-    def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
+    def solve(self, matrices: Array, targets: Array) -> Any:
+        if is_crowd(matrices):
+            return eliminate(matrices, targets)
+        if matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] > _SINGLY_FROM:
+            return np.stack([self.factorize(a)(b) for a, b in zip(matrices, targets, strict=True)])
+        return self.factorize(matrices)(targets)
+
+    def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Any:
+        if is_crowd(left):
+            return crowded_numpy.take(left, left_rows, axis=-2) * crowded_numpy.take(
+                right, right_rows, axis=-2
+            )
         product = left.take(left_rows, axis=-2)
         product *= right.take(right_rows, axis=-2)
         return product
 
     def adopt(self, array: Any, to_host: Callable[[Any], Array]) -> Array:
         return to_host(array)
+
+    def namespace(self, xp: Any, crowded: bool) -> Any:
+        return crowded_numpy if crowded else lean_numpy
+
+    def from_host(self, array: Array, xp: Any, dtype: Any, device: Any) -> Array:
+        return np.asarray(array, dtype)
 
 
 def _triangular_solver(upper: Array) -> Callable[[Array], Array]:

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steroid._base.errors import InputError
-from steroid._base.lean_numpy import lean_numpy
 
 Array: TypeAlias = Any  # any array that follows the Array API
 Namespace: TypeAlias = Any
@@ -17,7 +16,7 @@ _NUMPY_TYPES = (np.ndarray, np.generic)
 
 
 def namespace(array: Array) -> Namespace:
-    return lean_numpy if isinstance(array, _NUMPY_TYPES) else array_api_compat.array_namespace(array)
+    return np if isinstance(array, _NUMPY_TYPES) else array_api_compat.array_namespace(array)
 
 
 def library(array: Array) -> str:
@@ -26,6 +25,10 @@ def library(array: Array) -> str:
         return "numpy"
     name: str = namespace(array).__name__
     return name.removeprefix("array_api_compat.").partition(".")[0]
+
+
+def device_of(array: Array) -> Any:
+    return "cpu" if isinstance(array, _NUMPY_TYPES) else array_api_compat.device(array)
 
 
 def is_lazy(array: Array) -> bool:

@@ -19,6 +19,7 @@ class Cache:
     def __init__(self, capacity: int) -> None:
         self.capacity, self.used = capacity, 0
         self._entries: dict[Hashable, Any] = {}
+        self._holders: dict[int, int] = {}
         self._lock = Lock()
         self.get = self._entries.get
 
@@ -27,23 +28,36 @@ class Cache:
         if value is None:
             value = build()  # outside the lock, since tables are built from other tables
             with self._lock:
-                if key not in self._entries and _size(value) <= self.capacity:
+                if key not in self._entries and sum(map(_size, _parts(value))) <= self.capacity:
                     self._entries[key] = value
-                    self.used += _size(value)
+                    self._count(value, 1)
                 while self.used > self.capacity:
-                    self.used -= _size(self._entries.pop(next(iter(self._entries))))
+                    self._count(self._entries.pop(next(iter(self._entries))), -1)
         return value
+
+    def _count(self, value: Any, change: int) -> None:
+        """An array counts once, however many entries hold it: on the host, a table is its own device copy."""
+        self.used += change * _ENTRY_OVERHEAD
+        for part in _parts(value):
+            before = self._holders.pop(id(part), 0)
+            if before + change:
+                self._holders[id(part)] = before + change
+            if not before or not before + change:
+                self.used += change * _size(part)
 
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()
+            self._holders.clear()
             self.used = 0
 
 
-def _size(value: Any) -> int:
-    if isinstance(value, tuple):
-        return sum(map(_size, value))
-    return _ENTRY_OVERHEAD + 8 * int(math.prod(getattr(value, "shape", ())))
+def _parts(value: Any) -> list[Any]:
+    return [part for item in value for part in _parts(item)] if isinstance(value, tuple) else [value]
+
+
+def _size(part: Any) -> int:
+    return 8 * int(math.prod(getattr(part, "shape", ())))
 
 
 CACHE = Cache(256 * 2**20)

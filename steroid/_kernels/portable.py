@@ -93,3 +93,20 @@ class PortableBackend:
 
     def attach(self, result: Array, source: Array, pullback: Callable[[Array], Array]) -> Array:
         return result
+
+    # The kernels below are optional. They use `self` only through the protocol, so they serve any backend.
+
+    def namespace(self, xp: Any, crowded: bool) -> Any:
+        """The functions to compute with, given the library's namespace `xp`.
+
+        `crowded` announces arrays whose first axis is long while the others are tiny.
+        """
+        return xp
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        """The eigenvalues (..., m) alone."""
+        return self.eigh(matrices)[0]
+
+    def solve(self, matrices: Array, targets: Array) -> Array:
+        """What `factorize` solves, for matrices that are used once."""
+        return self.factorize(matrices)(targets)

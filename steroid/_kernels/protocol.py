@@ -11,7 +11,8 @@ from steroid._base.arrays import Array, HostArray
 class Backend(Protocol):
     """The kernels behind every algorithm. Subclass `PortableBackend` to override only a few.
 
-    Leading axes are a batch. No method may write to its arguments.
+    Leading axes are a batch. No method may write to its arguments. A backend may also have any of the
+    further kernels of `PortableBackend`, whose own are used where it has not.
     """
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import array_api_compat
@@ -13,6 +13,7 @@ from steroid._base.arrays import (
     HostArray,
     Namespace,
     as_real,
+    device_of,
     float_dtype,
     is_lazy,
     library,
@@ -20,37 +21,56 @@ from steroid._base.arrays import (
 )
 from steroid._base.cache import CACHE, cached
 from steroid._base.errors import InputError
-from steroid._base.lean_numpy import lean_numpy
 from steroid._base.memory import Budget
+from steroid._kernels.portable import PortableBackend
 from steroid._kernels.protocol import Backend
 from steroid._kernels.registry import native_backend, resolve
 
 _CACHED_EYE = 64
+_CROWD = 64  # members; from here, and up to
+_TINY_PROBLEM = 32  # unknowns each, loops run faster across the members than within them
 
 
 class Workspace:
-    """Creates arrays that match the user's, so that none strays to another device or dtype."""
+    """Creates arrays that match the user's, so that none strays to another device or dtype.
 
-    def __init__(self, backend: Backend, xp: Namespace, dtype: Any, device: Any) -> None:
-        self.backend, self.xp, self.dtype, self.device = backend, xp, dtype, device
-        self.itemsize = 4 if dtype == xp.float32 else 8
+    `library` is the arrays' own namespace, and `xp` is the backend's choice of functions for them.
+    """
+
+    def __init__(self, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool) -> None:
+        self.backend, self.library, self.dtype, self.device = backend, library, dtype, device
+        self.crowded = crowded
+        self.xp = self._optional("namespace")(library, crowded)
+        self.eigvalsh, self.solve = self._optional("eigvalsh"), self._optional("solve")
+        self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
         self.block_bytes = backend.block_bytes(device)
 
-    @classmethod
-    def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
-        xp = namespace(array)
-        if xp is not lean_numpy and is_lazy(array):
-            raise InputError("this function does not take Dask arrays; call .compute() first")
-        device = "cpu" if xp is lean_numpy else array_api_compat.device(array)
-        return cls._shared(backend or native_backend(array), xp, float_dtype(array), device)
+    def _optional(self, kernel: str) -> Callable[..., Any]:
+        """A kernel beyond the protocol: the backend's own, or else the portable one."""
+        return getattr(self.backend, kernel, None) or partial(getattr(PortableBackend, kernel), self.backend)
 
     @classmethod
-    def _shared(cls, backend: Backend, xp: Namespace, dtype: Any, device: Any) -> "Workspace":
+    def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
+        if is_lazy(array):
+            raise InputError("this function does not take Dask arrays; call .compute() first")
+        return cls._shared(
+            backend or native_backend(array), namespace(array), float_dtype(array), device_of(array), False
+        )
+
+    @classmethod
+    def _shared(
+        cls, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool
+    ) -> "Workspace":
         """One object for equal workspaces, so that it can be part of a cache key."""
-        key = (id(backend), xp, dtype == xp.float32, str(device))
-        return CACHE.remember(key, lambda: cls(backend, xp, dtype, device))
+        key = (id(backend), library, dtype == library.float32, str(device), crowded)
+        return CACHE.get(key) or CACHE.remember(key, lambda: cls(backend, library, dtype, device, crowded))
+
+    def for_members(self, members: int, unknowns: int) -> "Workspace":
+        """The workspace that suits this many problems of this size."""
+        crowded = members >= _CROWD and unknowns <= _TINY_PROBLEM
+        return self._shared(self.backend, self.library, self.dtype, self.device, crowded)
 
     def using(self, choice: str | Backend | None) -> "Workspace":
         """The workspace in which the chosen backend computes on this one's arrays."""
@@ -66,7 +86,7 @@ class Workspace:
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
 
     def with_dtype(self, dtype: Any) -> "Workspace":
-        return self._shared(self.backend, self.xp, dtype, self.device)
+        return self._shared(self.backend, self.library, dtype, self.device, self.crowded)
 
     @cached_property
     def widest(self) -> "Workspace":
@@ -82,10 +102,9 @@ class Workspace:
 
     def table(self, build: Callable[..., Any], *args: Hashable) -> Any:
         """The host table `build(*args)`, moved to the device once."""
-        if self.xp is lean_numpy and self.itemsize == 8:  # the host table itself will do
-            found = CACHE.get((build, args))
-            return build(*args) if found is None else found
-        return CACHE.remember((build, args, self), lambda: self._move(build(*args)))
+        key = (build, args, self)
+        found = CACHE.get(key)
+        return CACHE.remember(key, lambda: self._move(build(*args))) if found is None else found
 
     def _move(self, table: Any) -> Any:
         if isinstance(table, tuple):
@@ -99,22 +118,22 @@ class Workspace:
 
     def receive(self, array: Array, source: "Workspace") -> Array:
         """An array of `source`, brought here."""
-        if source is self or (source.xp is self.xp and source.device == self.device):
+        if source is self or (source.library is self.library and source.device == self.device):
             return array
-        if source.xp is not self.xp:
+        if source.library is not self.library:
             array = self.backend.adopt(array, source.backend.to_host)
-            if namespace(array) is not self.xp:
+            if namespace(array) is not self.library:
                 return self.from_host(source.backend.to_host(array))
         return array_api_compat.to_device(array, self.device)
 
     def accept(self, data: object, name: str) -> Array:
         """A user's second array, such as points, made to match the first. Host data is moved."""
         array = as_real(data, name)
-        if namespace(array) is lean_numpy:
+        if isinstance(array, np.ndarray):
             return self.from_host(array.astype(float, copy=False) if array.dtype.kind != "f" else array)
-        if namespace(array) is not self.xp or array_api_compat.device(array) != self.device:
+        if namespace(array) is not self.library or device_of(array) != self.device:
             raise InputError(
-                f"{name} is a {library(array)} array on {array_api_compat.device(array)}, but it is used "
+                f"{name} is a {library(array)} array on {device_of(array)}, but it is used "
                 f"with {library(self.zeros(1))} arrays on {self.device}; convert one of them"
             )
         return self.cast(array)
@@ -141,7 +160,7 @@ class Workspace:
     def gather(self, array: Array, positions: Array) -> Array:
         """``array[..., positions]``, for positions of any shape."""
         xp = self.xp
-        if positions.ndim == 1 or xp is lean_numpy:
+        if positions.ndim == 1:
             return xp.take(array, positions, axis=array.ndim - 1)
         flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
         return xp.reshape(flat, (*array.shape[:-1], *positions.shape))

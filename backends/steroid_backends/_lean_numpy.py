@@ -31,6 +31,7 @@ vars(lean_numpy).update(
     all=partial(np.logical_and.reduce, axis=None),
     any=partial(np.logical_or.reduce, axis=None),
     max=partial(np.maximum.reduce, axis=None),
+    min=partial(np.minimum.reduce, axis=None),
     sum=partial(np.add.reduce, axis=None),
     flip=_flip,
     argmax=np.ndarray.argmax,
