@@ -9,8 +9,12 @@ class InputError(SteroidError, ValueError):
     """An argument or a file is not valid. The message names the cause."""
 
 
-class TooLargeError(MemoryError, SteroidError):  # in the other order, a Dask worker cannot send it back
+class TooLargeError(SteroidError, MemoryError):
     """The work would pass the memory limit. The message gives the estimate."""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Dask's way of sending an exception back from a worker fails for subclasses of MemoryError.
+        return type(self), self.args
 
 
 class BackendError(SteroidError):
