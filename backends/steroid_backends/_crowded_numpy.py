@@ -35,7 +35,7 @@ def _arranged(array: Any) -> Any:
     return turned if array.strides[0] == array.itemsize else np.ascontiguousarray(turned)
 
 
-def _take(array: Any, indices: Any, axis: int) -> Any:
+def _take(array: Any, indices: Any, axis: int = 0) -> Any:
     axis %= array.ndim
     if axis == 0:
         return _members_first(_members_last(array).take(indices, axis=-1))
@@ -53,12 +53,18 @@ def _concat(arrays: Sequence[Any], axis: int = 0) -> Any:
     return _members_first(np.ascontiguousarray(joined))
 
 
+def _multiply(left: Any, right: Any) -> Any:
+    """An outer product leaves NumPy free to choose the order, so it is told."""
+    right = right.reshape((1,) * (left.ndim - right.ndim) + right.shape)
+    return _members_first(np.multiply(_members_last(left), _members_last(right), order="C"))
+
+
 def _matmul(left: Any, right: Any) -> Any:
-    if left.ndim != 3 or right.ndim != 3 or len(left) != len(right) or len(left) < _FEWEST:
+    if left.ndim < 3 or left.shape[:-2] != right.shape[:-2] or len(left) < _FEWEST:
         return left @ right
-    if left[0].size * right.shape[-1] > _LONGEST_PRODUCT:
+    if left.shape[-2] * left.shape[-1] * right.shape[-1] > _LONGEST_PRODUCT:
         return _members_first(_arranged(np.ascontiguousarray(left) @ np.ascontiguousarray(right)))
-    return _members_first(np.einsum("ikb,kjb->ijb", _arranged(left), _arranged(right), order="C"))
+    return _members_first(np.einsum("...ikb,...kjb->...ijb", _arranged(left), _arranged(right), order="C"))
 
 
 def eliminate(matrices: Any, targets: Any) -> Any:
@@ -66,18 +72,22 @@ def eliminate(matrices: Any, targets: Any) -> Any:
 
     There is no pivoting. An indefinite system is solved unless a leading minor is singular.
     """
-    rows, size = np.concatenate([_members_last(matrices), _members_last(targets)], axis=1), matrices.shape[1]
-    rows = np.ascontiguousarray(rows)
-    scaled = np.empty_like(rows)  # each finished row over its pivot
-    for k in range(size):
+    left, right, size = _members_last(matrices), _members_last(targets), matrices.shape[1]
+    rows = np.empty((size, size + right.shape[1], len(matrices)), matrices.dtype)  # each over its pivot
+    pivots = np.empty_like(rows[:, 0])
+    for k, row in enumerate(rows):
+        row[k:size], row[size:] = left[k, k:], right[k]
         if k:
-            rows[k, k:] -= np.einsum("ib,ijb->jb", rows[:k, k], scaled[:k, k:])
-        np.divide(rows[k, k:], rows[k, k], out=scaled[k, k:])
-    solution = scaled[:, size:]
+            row[k:] -= np.einsum("ib,ijb->jb", rows[:k, k] * pivots[:k], rows[:k, k:])
+        pivots[k] = row[k]
+        row[k + 1 :] *= 1 / pivots[k]
+    solution = rows[:, size:]
     for k in range(size - 1, 0, -1):
-        solution[:k] -= scaled[:k, k, None] * solution[k]
+        solution[:k] -= rows[:k, k, None] * solution[k]
     return _members_first(solution)
 
 
 crowded_numpy: Any = ModuleType("numpy")
-vars(crowded_numpy).update(vars(lean_numpy), take=_take, reshape=_reshape, concat=_concat, matmul=_matmul)
+vars(crowded_numpy).update(
+    vars(lean_numpy), take=_take, reshape=_reshape, concat=_concat, multiply=_multiply, matmul=_matmul
+)

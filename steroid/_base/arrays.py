@@ -98,3 +98,11 @@ def norm(array: Array, axis: int = -1, *, keepdims: bool = False) -> Array:
 
 def unit_columns(vectors: Array) -> Array:
     return divide(vectors, norm(vectors, -2, keepdims=True))
+
+
+def whole_power(array: Array, exponent: int) -> Array:
+    """By repeated squaring, which is many times faster than `**`."""
+    if exponent < 2:
+        return array if exponent else namespace(array).ones_like(array)
+    half = whole_power(array, exponent // 2)
+    return half * half * array if exponent % 2 else half * half

@@ -138,6 +138,14 @@ class Workspace:
             )
         return self.cast(array)
 
+    def arranged(self, array: Array) -> Array:
+        """`array` in the memory order that the backend's functions keep."""
+        return self.xp.concat([array]) if self.crowded else array
+
+    @property
+    def is_on_cpu(self) -> bool:
+        return "cpu" in str(self.device).lower()
+
     def cast(self, array: Array) -> Array:
         return self.xp.astype(array, self.dtype, copy=False)
 

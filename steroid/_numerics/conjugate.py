@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from steroid._base.arrays import Array, divide, namespace, norm
+from steroid._base.arrays import Array, divide, namespace
 
 CHECK_EVERY = 8  # iterations between two reads from the device
 
@@ -13,24 +13,30 @@ def conjugate_gradients(
     goal: Array | float,
     iterations: int,
     worth_going_on: Callable[[int, float], bool] = lambda done, residual: True,
+    precondition: Callable[[Array], Array] = lambda residual: residual,
 ) -> Array:
     """Solve semidefinite systems (..., m) until each residual's norm is at most `goal` (..., 1).
 
     `worth_going_on` hears the iterations done and the largest residual relative to its target.
     """
     xp = namespace(targets)
-    solution, residual, direction = xp.zeros_like(targets), targets, targets
-    energy = start = norm(targets, keepdims=True) ** 2
-    active = energy > goal**2
+
+    def dot(left: Array, right: Array) -> Array:
+        return xp.vecdot(left, right)[..., None]
+
+    solution, residual, direction = xp.zeros_like(targets), targets, precondition(targets)
+    start, agreement = dot(targets, targets), dot(targets, direction)
+    active = start > goal**2
     for done in range(1, iterations + 1):
         image = operator(direction)
-        curvature = xp.sum(direction * image, axis=-1, keepdims=True)
+        curvature = dot(direction, image)
         active = active & (curvature > 0)
-        step = xp.where(active, divide(energy, curvature), 0.0)
+        step = xp.where(active, divide(agreement, curvature), 0.0)
         solution, residual = solution + step * direction, residual - step * image
-        previous, energy = energy, xp.sum(residual * residual, axis=-1, keepdims=True)
+        energy, eased = dot(residual, residual), precondition(residual)
+        previous, agreement = agreement, dot(residual, eased)
         active = active & (energy > goal**2)
-        direction = xp.where(active, residual + divide(energy, previous) * direction, 0.0)
+        direction = xp.where(active, eased + divide(agreement, previous) * direction, 0.0)
         if done % CHECK_EVERY == 0:
             worst = float(xp.max(xp.where(active, divide(energy, start), 0.0))) ** 0.5
             if not (worst > 0 and worth_going_on(done, worst)):

@@ -14,6 +14,11 @@ def occupied(ws: Workspace, pool: Array) -> Array:
     return ws.xp.any(pool != 0, axis=-2)
 
 
+def true_first(ws: Workspace, mask: Array) -> Array:
+    """The order along the last axis that puts the true entries first, and otherwise changes nothing."""
+    return ws.xp.argsort(ws.xp.astype(~mask, ws.xp.int8), axis=-1, stable=True)
+
+
 def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tuple[Array, Array]:
     """The pool without gaps and parallel vectors, in its order, and how many (B,) each member keeps.
 
@@ -24,7 +29,7 @@ def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tupl
     counts = ws.count(keep)
     if bool(xp.all(keep)):
         return pool, counts
-    kept_first = xp.argsort(xp.astype(~keep, xp.int8), axis=-1, stable=True)[..., : int(xp.max(counts))]
+    kept_first = true_first(ws, keep)[..., : int(xp.max(counts))]
     return ws.columns(pool * ws.cast(keep)[..., None, :], kept_first), counts
 
 

@@ -15,6 +15,7 @@ from steroid._base.cache import cached
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 
+TINY = 6000  # entries of X; up to here, forming it is the quickest way to use it once
 _ROW_COST = 14  # reading a high row costs about as much as multiplying it with this many low rows
 _SMALL = 64**2  # one product of this size is quicker than several smaller ones
 _KEPT_WIDER = 4  # where memory allows keeping the powers, it allows wider and faster products too
@@ -96,6 +97,15 @@ class PowerMatrix:
             xp.sum(short * (matrix @ tall), axis=-2)
             for matrix, (short, tall) in zip(matrices, factors, strict=True)
         )
+
+
+def sum_of_powers(space: Space, weights: Array, vectors: Array) -> Array:
+    """X l (..., N) for weights (..., R) and vectors (..., n, R) that are used only once."""
+    if space.size * vectors.shape[-1] > TINY:
+        return PowerMatrix(space, vectors).apply(weights)
+    return (
+        space.ws.xp.matmul(space.monomials(vectors, space.order), weights[..., None])[..., 0] * space.scales
+    )
 
 
 def column_bytes(space: Space) -> int:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from steroid._base.arrays import Array, norm
 from steroid._kernels.workspace import Workspace
-from steroid._tensors.power_matrix import PowerMatrix
+from steroid._numerics.members import groups
+from steroid._tensors.power_matrix import TINY, PowerMatrix
 from steroid._tensors.space import Space
 
-_TINY = 6000  # entries of X; up to here, forming it is the quickest way to use it once
+T = TypeVar("T", bound=Any)  # a named tuple of arrays, each with the members along its first axis
 
 
 class Terms(NamedTuple):
@@ -25,42 +26,56 @@ def errors_of(space: Space, targets: Array, terms: Terms, powers: Array | None =
     if wide is not space.ws:
         space, targets, terms = space.within(wide), wide.cast(targets), Terms(*map(wide.cast, terms))
         powers = None
-    if powers is None and space.size * terms.vectors.shape[-1] <= _TINY:
+    if powers is None and space.size * terms.vectors.shape[-1] <= TINY:
         powers = space.powers(terms.vectors)
     if powers is not None:
-        sums = terms.weights @ powers.mT
+        sums = space.ws.xp.matmul(terms.weights, powers.mT)
     else:
         sums = PowerMatrix(space, terms.vectors[:, None, ...]).apply(terms.weights)
     errors = wide.xp.max(norm(targets - sums), axis=-1)
     return wide.xp.where(wide.xp.isnan(errors), wide.xp.inf, errors)
 
 
-def join(ws: Workspace, parts: Sequence[Terms]) -> Terms:
-    """One batch from several, padded with zeros to the longest."""
+def join(ws: Workspace, parts: Sequence[T]) -> T:
+    """One batch from several, with their terms padded by zeros to the longest."""
     if len(parts) == 1:
         return parts[0]
-    width = max(part.vectors.shape[-1] for part in parts)
-    return Terms(
-        *(ws.xp.concat([ws.pad(array, width) for array in same]) for same in zip(*parts, strict=True))
-    )
+
+    def joined(arrays: Sequence[Array]) -> Array:
+        width = max(array.shape[-1] for array in arrays)
+        return ws.xp.concat([ws.pad(array, width) if array.ndim > 1 else array for array in arrays])
+
+    whole: T = type(parts[0])(*map(joined, zip(*parts, strict=True)))
+    return whole
 
 
-def by_case(ws: Workspace, cases: Array, solve: Callable[..., Terms], *arrays: Array) -> Terms:
+def in_order(ws: Workspace, parts: Sequence[T], rows: Sequence[Array]) -> T:
+    """The whole batch, from parts that hold these rows of it."""
+    if rows[0].shape[0] == len(rows) == 1:
+        return parts[0]
+    original = ws.xp.argsort(ws.xp.concat(rows))
+    whole: T = type(parts[0])(*(ws.xp.take(array, original, axis=0) for array in join(ws, parts)))
+    return whole
+
+
+def by_case(ws: Workspace, cases: Array, solve: Callable[..., T], *arrays: Array) -> T:
     """Call ``solve(case, *rows)`` once per distinct case (B,), so no member pays for another's needs."""
-    xp = ws.xp
     if cases.shape[0] == 1:
         return solve(int(cases[0]), *arrays)
-    cases = xp.astype(cases, xp.int64)
-    distinct = ws.backend.to_host(xp.unique_values(cases)).tolist()
-    if len(distinct) == 1:
-        return solve(distinct[0], *arrays)
-    groups = [xp.nonzero(cases == case)[0] for case in distinct]
+    found = dict(groups(ws, cases))
+    if len(found) == 1:
+        return solve(*found, *arrays)
     parts = [
-        solve(case, *(xp.take(array, rows, axis=0) for array in arrays))
-        for case, rows in zip(distinct, groups, strict=True)
+        solve(case, *(ws.xp.take(array, rows, axis=0) for array in arrays)) for case, rows in found.items()
     ]
-    original = xp.argsort(xp.concat(groups))
-    return Terms(*(xp.take(array, original, axis=0) for array in join(ws, parts)))
+    return in_order(ws, parts, list(found.values()))
+
+
+def either(ws: Workspace, mask: Array, chosen: Terms, otherwise: Terms) -> Terms:
+    """Each member's terms from `chosen` where `mask` (B,) holds."""
+    width = max(chosen.vectors.shape[-1], otherwise.vectors.shape[-1])
+    pairs = zip(chosen, otherwise, strict=True)
+    return Terms(*(ws.xp.where(mask[:, None, None], ws.pad(a, width), ws.pad(b, width)) for a, b in pairs))
 
 
 def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Terms:
