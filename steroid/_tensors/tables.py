@@ -97,6 +97,13 @@ def unfolding(dim: int, left: int, right: int) -> tuple[HostArray, HostArray]:
 
 
 @cached
+def contraction(dim: int, free: int, taken: int) -> tuple[HostArray, HostArray]:
+    """The same for the matrix that maps monomials of order `taken` to plain entries of order `free`."""
+    cells = join(dim, free, taken)
+    return cells, scales(dim, taken) ** 2 / scales(dim, free + taken)[cells]
+
+
+@cached
 def embedded_unfolding(dim: int, half: int, square: bool) -> tuple[HostArray, HostArray]:
     """The same for a tensor of order 2 half - 1, embedded. Unless `square`, only the rows that hold index 0.
 
