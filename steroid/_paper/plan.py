@@ -62,11 +62,16 @@ class Plan(NamedTuple):
         return "symmetric" if quick and budget.allows(members * size) else "iterative"
 
 
+def fastest_plan(space: Space, stack: int, options: Options) -> Plan:
+    automatic = "cholesky" if space.size < _ITERATIVE_FROM else "iterative"
+    return _plan(space, stack, options, automatic if options.solver == "auto" else options.solver)
+
+
 def make_plan(space: Space, stack: int, options: Options, budget: Budget) -> Plan:
     """The fastest plan that fits the budget."""
     automatic = options.solver == "auto"
-    plan: Plan = _plan(space, stack, options, "cholesky" if automatic else options.solver)
-    if automatic and (space.size >= _ITERATIVE_FROM or not budget.allows(plan.member_bytes)):
+    plan = fastest_plan(space, stack, options)
+    if automatic and not budget.allows(plan.member_bytes):
         plan = _plan(space, stack, options, "iterative")
     work = f"fitting n={space.dim}, d={space.order} with solver={options.solver!r}, fit={options.fit!r}"
     budget.require(plan.member_bytes, work)
