@@ -6,13 +6,13 @@ from steroid._base.arrays import Array, chunks, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._linear.selective import fit_basic, fit_sparse
-from steroid._nonlinear.nonnegative import MAX_PASSES, fit_nonnegative
-from steroid._nonlinear.refine import refine_bytes
-from steroid._nonlinear.sphere import sphere_bytes
 from steroid._numerics.pool import occupied
 from steroid._paper.passes import Passes
 from steroid._paper.plan import Options, host_fit_bytes, make_plan
 from steroid._paper.tree import grow_tree
+from steroid._serial.nonnegative import MAX_PASSES, fit_nonnegative
+from steroid._serial.refine import refine_bytes
+from steroid._serial.sphere import sphere_bytes
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import within_subspace

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._numerics.levenberg import restrained_cost
+from steroid._serial.levenberg import restrained_cost
 
 
 @dataclass(eq=False)

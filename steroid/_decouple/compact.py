@@ -23,7 +23,7 @@ from steroid._decouple.derivatives import (
 from steroid._decouple.directions import outputs_for, promising
 from steroid._decouple.problem import Problem
 from steroid._numerics.generic import gaussian
-from steroid._numerics.levenberg import Effort, minimize
+from steroid._serial.levenberg import Effort, minimize
 
 _EXPLORE = Effort(steps=80, window=5, gain=0.02)
 _SETTLE = Effort(steps=300, window=8, gain=1e-3)

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._nonlinear.subspace_power import powers_in_span
 from steroid._numerics.generic import spread_vectors
 from steroid._numerics.pool import distinct_columns
+from steroid._serial.subspace_power import powers_in_span
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank, side_by_side
 

@@ -5,10 +5,10 @@ from typing import Any
 from steroid._base.arrays import Array, chunks, norm
 from steroid._calls.job import Job
 from steroid._kernels.protocol import Backend
-from steroid._nonlinear.sphere import newton_steps, sphere_bytes, starting_vectors
 from steroid._numerics.pool import distinct_columns
 from steroid._objects.eigenpairs import ZEigenpairs
 from steroid._paper.tree import tree_bytes
+from steroid._serial.sphere import newton_steps, sphere_bytes, starting_vectors
 from steroid._tensors.space import Space
 from steroid._tensors.terms import leading_signs
 

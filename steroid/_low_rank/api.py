@@ -14,10 +14,10 @@ from steroid._calls.job import Job, describe
 from steroid._decompose.exact import ExactTerms
 from steroid._kernels.protocol import Backend
 from steroid._low_rank.gradients import with_term_gradients
-from steroid._nonlinear.search import Search
 from steroid._objects.decomposition import Decomposition
 from steroid._paper.plan import Options
 from steroid._paper.tree import grow_tree
+from steroid._serial.search import Search
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank, within_subspace

@@ -2,7 +2,7 @@
 
 from steroid._base.arrays import Array, divide
 from steroid._calls.job import Job
-from steroid._nonlinear.refine import TermFit
+from steroid._serial.refine import TermFit
 from steroid._tensors.space import Space, normalized
 from steroid._tensors.terms import Terms
 

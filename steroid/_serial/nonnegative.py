@@ -8,11 +8,11 @@ there is none, the fit is the best there is.
 from steroid._base.arrays import Array
 from steroid._base.progress import Progress
 from steroid._linear.selective import host_system, nonnegative_weights
-from steroid._nonlinear.refine import TermFit
-from steroid._nonlinear.sphere import newton_steps, starting_vectors
-from steroid._nonlinear.unfolding import Unfolding
-from steroid._numerics.levenberg import Effort, minimize
 from steroid._numerics.pool import distinct_columns
+from steroid._serial.levenberg import Effort, minimize
+from steroid._serial.refine import TermFit
+from steroid._serial.sphere import newton_steps, starting_vectors
+from steroid._serial.unfolding import Unfolding
 from steroid._tensors.space import Space
 from steroid._tensors.terms import Terms
 

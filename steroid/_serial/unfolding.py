@@ -4,7 +4,7 @@ For a sum of r generic terms, with r not too large, its range is the span of the
 """
 
 from steroid._base.arrays import Array
-from steroid._nonlinear.subspace_power import powers_in_span
+from steroid._serial.subspace_power import powers_in_span
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank
 

@@ -9,13 +9,13 @@ from steroid._base.arrays import Array, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress, logger
 from steroid._linear.preconditioner import natural_weight
-from steroid._nonlinear.refine import DIRECT_UNKNOWNS, TermFit, refine_bytes
-from steroid._nonlinear.sphere import newton_steps, sphere_bytes, starting_vectors
-from steroid._nonlinear.unfolding import Unfolding, recovery_bytes, unfolding_bytes
 from steroid._numerics.generic import rotation, spread_vectors
-from steroid._numerics.levenberg import Effort, minimize
 from steroid._numerics.pool import distinct_columns
 from steroid._paper.tree import tree_bytes
+from steroid._serial.levenberg import Effort, minimize
+from steroid._serial.refine import DIRECT_UNKNOWNS, TermFit, refine_bytes
+from steroid._serial.sphere import newton_steps, sphere_bytes, starting_vectors
+from steroid._serial.unfolding import Unfolding, recovery_bytes, unfolding_bytes
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from steroid._base.arrays import Array, divide, norm, unit_columns
 from steroid._numerics.conjugate import conjugate_gradients
-from steroid._numerics.levenberg import restrained_cost
+from steroid._serial.levenberg import restrained_cost
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 

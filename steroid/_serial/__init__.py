@@ -1,0 +1,1 @@
+"""The solvers that take one tensor at a time, until their callers have moved."""
