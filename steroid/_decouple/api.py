@@ -108,9 +108,9 @@ def decouple(
 
 def _compact(most: int | None, problem: Problem, tol: float, budget: Budget, progress: Progress) -> Branches:
     """The search's branches, or the paper's where those are exact and no longer."""
-    search, size = BranchSearch(problem, tol, budget, progress), problem.monomials.space.size
+    search, size = BranchSearch(problem, tol, 1.0, budget, progress), problem.monomials.space.size
     fit = search.run(min(most or size, size), bounded=most is None or most >= size)
-    met = fit.error <= search.goal
+    met = bool(search.succeeds(fit)[0])
     allowed = fit.count - 1 if met else most or size
     if allowed >= max(1, search.lower_bound) or (most is None and not met):
         try:

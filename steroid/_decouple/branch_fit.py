@@ -1,106 +1,160 @@
-"""Branches improved by Gauss-Newton steps, with their polynomials solved for exactly after each one."""
+"""Branches improved by Gauss-Newton steps, with their polynomials solved for exactly after each one.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+The model is ``sum_j outputs[:, j] * sum_k series[j, k-1] (inputs[:, j] . w)^k``. Each column of its
+Jacobian is a Kronecker product of an output direction and a polynomial, so the Gram matrix is the
+elementwise product of two small ones. The members of a batch are starts on the same problem.
+"""
 
-from steroid._base.arrays import Array, norm, unit_columns
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from steroid._base.arrays import Array, HostArray, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._serial.levenberg import restrained_cost
+from steroid._numerics.levenberg import Point, restrained_cost
+
+_FAINTEST = 1e-4  # times the squared error: the damping of a branch that has no size yet
 
 
-@dataclass(eq=False)
-class BranchFit:
-    """A point for `minimize`: ``sum_j outputs[:, j] * sum_k series[j, k-1] (inputs[:, j] . w)^k``."""
-
+@dataclass(frozen=True, eq=False)
+class BranchFit(Point):
     problem: Problem
-    inputs: Array  # (n, r), unit columns
-    outputs: Array  # (o, r), unit columns
     restraint: float  # the cost is the error times exp(restraint size^2 / 2), which holds back cancellation
-    ridge: float = 0.0  # the penalty on size^2 that has the same gradient
-    allowed: Array | float = 1.0  # (r, degree): zero for the powers that a branch may not use
+    inputs: Array  # (B, n, r), unit columns
+    outputs: Array  # (B, o, r), unit columns
+    allowed: Array  # (B, r, degree): zero for the powers that a branch may not use
+    series: Array  # (B, r, degree)
+    values: Array  # (B, M, r): the monomials at the inputs
+    pure: Array  # (B, M', r, degree)
+    branches: Array  # (B, M', r)
+    residual: Array  # (B, o, M')
+    sizes: Array  # (B, r)
 
-    def __post_init__(self) -> None:
-        problem, ws, xp = self.problem, self.problem.ws, self.problem.ws.xp
-        count, degree = self.inputs.shape[1], problem.monomials.degree
-        self.values = problem.monomials.at(self.inputs)
-        self.pure = pure_terms(problem, self.values) * self.allowed  # (M', r, degree)
-        self.series = ws.zeros(count, degree)
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        inputs: Array,
+        outputs: Array,
+        restraint: float,
+        ridge: Array | float = 0.0,
+        allowed: Array = None,
+    ) -> Self:
+        """`ridge` (B, 1, 1) is the penalty on the squared size that pulls as the restraint does."""
+        ws, xp, (members, _, count) = problem.ws, problem.ws.xp, inputs.shape
+        degree = problem.monomials.degree
+        values, series = problem.monomials.at(inputs), ws.zeros(members, count, degree)
+        ridge = ws.zeros(members, 1, 1) + ridge
+        allowed = series + 1 if allowed is None else allowed
+        pure = pure_terms(problem, values) * allowed[:, None, ...]
         if count:
-            columns = xp.reshape(self.pure, (-1, count * degree))
-            mixing = _repeated(problem, self.outputs, degree)
+            columns, mixing = (
+                xp.reshape(pure, (members, -1, count * degree)),
+                _repeated(problem, outputs, degree),
+            )
             gram = (columns.mT @ columns) * (
-                mixing.mT @ mixing + self.ridge * _same_branch(problem, count, degree)
+                mixing.mT @ mixing + ridge * _same_branch(problem, count, degree)
             )
-            solve = ws.backend.factorize(
-                gram + ws.eye(count * degree) * (64 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2)
+            floor = 64 * ws.eps * xp.linalg.diagonal(gram)[:, None, :] + ws.eps**2
+            solve = ws.backend.factorize(gram + ws.eye(count * degree) * floor)
+            series = solve(xp.sum(mixing * (problem.target @ columns), axis=1)[..., None])
+            # Near an exact fit, a second solve wins back what the normal equations lose.
+            rest = problem.target - (mixing * series.mT) @ columns.mT
+            series = series + solve(xp.sum(mixing * (rest @ columns), axis=1)[..., None]) * ws.cast(
+                ridge < ws.eps**0.5
             )
-            series = solve(xp.sum(mixing * (problem.target @ columns), axis=0)[:, None])
-            if self.ridge < ws.eps**0.5:  # near an exact fit, win back what the normal equations lose
-                rest = problem.target - (mixing * series.mT) @ columns.mT
-                series = series + solve(xp.sum(mixing * (rest @ columns), axis=0)[:, None])
-            self.series = xp.reshape(series, (count, degree))
-        self.branches = xp.sum(self.pure * self.series, axis=-1)  # (M', r)
-        self.residual = problem.target - self.outputs @ self.branches.mT
-        self.sizes = norm(self.branches, -2)
-        self.error, self.size = float(norm(norm(self.residual))), float(norm(self.sizes))
-        self.cost = restrained_cost(self.error, self.size, self.restraint)
+            series = xp.reshape(series, (members, count, degree))
+        branches = xp.vecdot(pure, series[:, None, ...])
+        residual, sizes = problem.target - outputs @ branches.mT, norm(branches, 1)
+        error, size = norm(norm(residual)), norm(sizes)
+        cost = restrained_cost(error, size, restraint)
+        return cls(
+            error,
+            size,
+            cost,
+            problem,
+            restraint,
+            inputs,
+            outputs,
+            allowed,
+            series,
+            values,
+            pure,
+            branches,
+            residual,
+            sizes,
+        )
 
     @property
     def count(self) -> int:
-        return int(self.inputs.shape[1])
+        return int(self.inputs.shape[-1])
+
+    @property
+    def ridge(self) -> Array:
+        return self.restraint * self.error[:, None, None] ** 2
 
     def left_over(self) -> Array:
-        """The coefficients (outputs, M) that the branches do not account for."""
+        """The coefficients (B, outputs, M) that the branches do not account for."""
         return (
             self.problem.coefficients
             - self.outputs @ (self.problem.monomials.factors(self.series) * self.values).mT
         )
 
-    def linearize(self) -> Callable[[float], "BranchFit"]:
-        """Each column of the Jacobian is a Kronecker product, so its Gram matrix is a product of two."""
-        problem, ws, xp = self.problem, self.problem.ws, self.problem.ws.xp
-        layout = problem.monomials.layout
-        (dim, count), outputs, degree = self.inputs.shape, self.outputs.shape[0], problem.monomials.degree
-        width, ridge = dim + degree + outputs, self.restraint * self.error**2
-        slopes = xp.permute_dims(ws.gather(self.values.mT, layout.lowered) * layout.exponents, (1, 0, 2))
+    def step(self, damping: Array) -> Self:
+        problem, ws, xp, layout = (
+            self.problem,
+            self.problem.ws,
+            self.problem.ws.xp,
+            self.problem.monomials.layout,
+        )
+        (members, dim, count), outputs, degree = (
+            self.inputs.shape,
+            self.outputs.shape[1],
+            problem.monomials.degree,
+        )
+        width, ridge = dim + degree + outputs, self.ridge
+        slopes = xp.permute_dims(ws.gather(self.values.mT, layout.lowered) * layout.exponents, (0, 2, 1, 3))
         slopes = slopes * problem.monomials.factors(self.series)[..., None]
-        slopes = xp.reshape(problem.measured(xp.reshape(slopes, (-1, count * dim))), (-1, count, dim))
+        slopes = xp.reshape(
+            problem.measured(xp.reshape(slopes, (members, -1, count * dim))), (members, -1, count, dim)
+        )
         shapes = xp.broadcast_to(self.branches[..., None], (*self.branches.shape, outputs))
-        right = xp.reshape(xp.concat([slopes, self.pure, shapes], axis=-1), (-1, count * width))
-        own = xp.broadcast_to(self.outputs[..., None], (outputs, count, dim + degree))
-        across = ws.eye(outputs)[:, None, :] - self.outputs[..., None] * self.outputs.mT
-        left = xp.reshape(xp.concat([own, across], axis=-1), (outputs, count * width))
+        right = xp.reshape(xp.concat([slopes, self.pure, shapes], axis=-1), (members, -1, count * width))
+        own = xp.broadcast_to(self.outputs[..., None], (*self.outputs.shape, dim + degree))
+        across = ws.eye(outputs)[:, None, :] - self.outputs[..., None] * self.outputs.mT[:, None, ...]
+        left = xp.reshape(xp.concat([own, across], axis=-1), (members, outputs, count * width))
 
         gram = (right.mT @ right) * (left.mT @ left) * (1 + ridge * _same_branch(problem, count, width))
-        pull = xp.sum(right * _repeated(problem, self.branches, width), axis=0)
-        pull = pull * xp.sum(left * _repeated(problem, self.outputs, width), axis=0)
-        descent = xp.sum(left * (self.residual @ right), axis=0) - ridge * pull
+        pull = xp.sum(right * _repeated(problem, self.branches, width), axis=1)
+        pull = pull * xp.sum(left * _repeated(problem, self.outputs, width), axis=1)
+        descent = xp.sum(left * (self.residual @ right), axis=1) - ridge[:, 0, :] * pull
         # Directions are damped in proportion to their branch. The polynomials are linear, and are not.
-        turning = (ws.arange(width) < dim) | (ws.arange(width) >= dim + degree)
-        weights = xp.reshape((self.sizes[:, None] ** 2 + 1e-4 * self.error**2) * ws.cast(turning), (-1,))
-        floor = 4 * ws.eps * xp.linalg.diagonal(gram) + ws.eps**2
-
-        def step(damping: float) -> BranchFit:
-            solve = ws.backend.factorize(gram + ws.eye(count * width) * (damping * weights + floor))
-            change = xp.reshape(solve(descent[:, None]), (count, width)).mT
-            moved, mixed = self.inputs + change[:dim, :], self.outputs + change[dim + degree :, :]
-            return replace(self, inputs=unit_columns(moved), outputs=unit_columns(mixed), ridge=ridge)
-
-        return step
+        turning = ws.cast((ws.arange(width) < dim) | (ws.arange(width) >= dim + degree))
+        weights = (self.sizes**2 + _FAINTEST * self.error[:, None] ** 2)[..., None] * turning
+        shift = damping[:, None] * xp.reshape(weights, (members, -1)) + 4 * ws.eps * xp.linalg.diagonal(gram)
+        change = ws.solve(gram + ws.eye(count * width) * (shift + ws.eps**2)[:, None, :], descent[..., None])
+        change = xp.reshape(change, (members, count, width)).mT
+        moved, mixed = self.inputs + change[:, :dim, :], self.outputs + change[:, dim + degree :, :]
+        return self.of(problem, unit_columns(moved), unit_columns(mixed), self.restraint, ridge, self.allowed)
 
 
 def pure_terms(problem: Problem, values: Array) -> Array:
-    """(v.w)^k as the problem measures it, (M', r, degree), from the monomials' `values` (M, r) at each v."""
-    xp, layout, count = problem.ws.xp, problem.monomials.layout, values.shape[1]
+    """(v.w)^k as the problem measures it, (..., M', r, degree), from the monomials' `values` (..., M, r)."""
+    xp, layout = problem.ws.xp, problem.monomials.layout
     terms = (values * layout.multinomials[:, None])[..., None] * layout.degrees[:, None, :]
-    measured = problem.measured(xp.reshape(terms, (values.shape[0], count * terms.shape[-1])))
-    return xp.reshape(measured, (measured.shape[0], *terms.shape[1:]))
+    measured = problem.measured(xp.reshape(terms, (*terms.shape[:-2], terms.shape[-2] * terms.shape[-1])))
+    return xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:]))
 
 
 def _repeated(problem: Problem, columns: Array, times: int) -> Array:
-    return problem.ws.gather(columns, problem.ws.arange(columns.shape[1] * times) // times)
+    return problem.ws.gather(columns, problem.ws.table(_owners, columns.shape[-1], times))
 
 
 def _same_branch(problem: Problem, count: int, width: int) -> Array:
-    owner = problem.ws.arange(count * width) // width
+    owner = problem.ws.table(_owners, count, width)
     return problem.ws.cast(owner[:, None] == owner)
+
+
+def _owners(count: int, width: int) -> HostArray:
+    return np.arange(count * width) // width

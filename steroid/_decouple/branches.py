@@ -49,12 +49,18 @@ def from_fit(fit: BranchFit) -> Branches:
     def cleaned(array: Array, sizes: Array) -> Array:
         return xp.where(sizes > noise, array, 0.0)
 
+    sizes, series = fit.sizes[0, :], fit.series[0, ...]
     series = xp.concat(
-        [ws.zeros(fit.count, 1), cleaned(fit.series, xp.abs(fit.series) * norm(fit.pure, 0))], axis=1
+        [ws.zeros(fit.count, 1), cleaned(series, xp.abs(series) * norm(fit.pure[0, ...], 0))], axis=1
     )
-    inputs, outputs = (cleaned(array, xp.abs(array) * fit.sizes) for array in (fit.inputs, fit.outputs))
-    branches = Branches(inputs.mT, ws.zeros(fit.count), series, outputs, problem.offset(fit.left_over()))
-    return _for_caller(problem, branches, fit.sizes, rescale=True)
+    inputs, outputs = (cleaned(array, xp.abs(array) * sizes)[0, ...] for array in (fit.inputs, fit.outputs))
+    branches = Branches(
+        inputs.mT, ws.zeros(fit.count), series, outputs, problem.offset(fit.left_over()[0, ...])
+    )
+    [used] = xp.nonzero(sizes > 0)
+    input_map, bias, series = (xp.take(array, used, axis=0) for array in branches[:3])
+    branches = Branches(input_map, bias, series, ws.gather(outputs, used), branches.offset)
+    return _for_caller(problem, branches, xp.take(sizes, used), rescale=True)
 
 
 def _for_caller(problem: Problem, branches: Branches, sizes: Array, *, rescale: bool) -> Branches:

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem
+from steroid._nonlinear.subspace_power import powers_in_span
 from steroid._numerics.generic import spread_vectors
 from steroid._numerics.pool import distinct_columns
-from steroid._serial.subspace_power import powers_in_span
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank, side_by_side
 
@@ -59,8 +59,8 @@ def exact_directions(spans: list[tuple[Space, Array]]) -> list[Array]:
     for space, basis in spans:
         ws, rank = space.ws, basis.shape[1]
         if space.order > 1 and 0 < rank < min(space.size, _LARGEST_SPAN):
-            vectors, distances = powers_in_span(space, basis)
-            vectors = vectors[:, : min(rank, int(ws.count(distances < ws.eps**0.3)))]
+            vectors, distances = powers_in_span(space, basis[None, ...])
+            vectors = vectors[0, :, : min(rank, int(ws.count(distances[0, :] < ws.eps**0.3)))]
             if vectors.shape[1] and not any(_contains(other, vectors, space) for other in found):
                 found = [other for other in found if not _contains(vectors, other, space)] + [vectors]
     return found

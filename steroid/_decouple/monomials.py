@@ -41,9 +41,9 @@ class Monomials:
         return entries.packed(self.inputs + 1, self.ws.budget())
 
     def at(self, vectors: Array) -> Array:
-        """The value (M, r) of each monomial at each column of `vectors` (n, r)."""
-        ones = self.ws.zeros(1, vectors.shape[1]) + 1
-        return self.space.monomials(self.ws.xp.concat([ones, vectors]), self.degree)
+        """The value (..., M, r) of each monomial at each column of `vectors` (..., n, r)."""
+        ones = self.ws.xp.ones_like(vectors[..., :1, :])
+        return self.space.monomials(self.ws.xp.concat([ones, vectors], axis=-2), self.degree)
 
     def factors(self, series: Array) -> Array:
         """Times `at(v)`, the coefficients (M, r) of sum_k series[:, k-1] (v.u)^k."""

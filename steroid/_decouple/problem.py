@@ -42,8 +42,8 @@ class Problem:
         self.target = self.measured(self.coefficients.mT).mT
 
     def measured(self, columns: Array) -> Array:
-        """Coefficients (M, k), mapped so that their 2-norm is the error that no offset can remove."""
-        return columns[1:, :] if self._triangle is None else self._triangle[1:, :] @ columns
+        """Coefficients (..., M, k), mapped so that their 2-norm is the error that no offset can remove."""
+        return columns[..., 1:, :] if self._triangle is None else self._triangle[1:, :] @ columns
 
     def offset(self, difference: Array) -> Array:
         """The best constants (outputs,) for what is left over, given as coefficients (outputs, M)."""
