@@ -1,33 +1,48 @@
 """The result of a search for Z-eigenpairs."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from steroid._base.arrays import Array
+from steroid._base.arrays import Array, is_lazy
+from steroid._kernels.workspace import on_host
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ZEigenpairs:
-    """Solutions of ``A x^(d-1) = value * x`` with unit x, by falling value.
+    """Solutions of ``A x^(d-1) = value * x`` with unit x, the most extreme first.
 
     Attributes
     ----------
-    values : array, shape (k,)
-    vectors : array, shape (n, k)
-    residuals : array, shape (k,)
+    values : array, shape (..., k)
+        NaN where fewer exist than were asked for.
+    vectors : array, shape (..., n, k)
+    residuals : array, shape (..., k)
         The norm of ``A x^(d-1) - value * x``, in the tensor's own units.
+    saturated : bool, or array of shape (...)
+        Whether further starts had stopped finding new pairs. If not, raise `effort`.
 
     Examples
     --------
     >>> import steroid
-    >>> steroid.z_eigenpairs([[2.0, 0.0], [0.0, -3.0]]).values
-    array([ 2., -3.])
+    >>> steroid.z_eigenpairs([[2.0, 0.0], [0.0, -3.0]])
+    ZEigenpairs(pairs=2, dim=2, values from 2 to -3, saturated=True)
     """
 
     values: Array
     vectors: Array
     residuals: Array
+    saturated: Any = False
 
     def __repr__(self) -> str:
-        dim, pairs = self.vectors.shape
-        span = f", values from {float(self.values[0]):.6g} to {float(self.values[-1]):.6g}" if pairs else ""
-        return f"ZEigenpairs(pairs={pairs}, dim={dim}{span})"
+        *batch, dim, pairs = self.vectors.shape
+        facts = [f"batch={tuple(batch)}"] * bool(batch) + [f"pairs={pairs}", f"dim={dim}"]
+        if is_lazy(self.values):
+            facts.append("lazy")
+        elif batch:
+            saturated = on_host(self.saturated, "saturated")
+            facts.append(f"saturated={saturated.sum()}/{saturated.size}")
+        else:
+            values = [value for value in on_host(self.values, "values").tolist() if value == value]
+            facts += [f"values from {values[0]:.6g} to {values[-1]:.6g}"] if values else []
+            facts.append(f"saturated={self.saturated}")
+        return f"ZEigenpairs({', '.join(facts)})"
