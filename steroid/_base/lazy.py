@@ -9,17 +9,16 @@ from steroid._base.arrays import Array, float_dtype
 from steroid._base.errors import InputError
 from steroid._base.extras import import_extra
 
+Output = tuple[tuple[int, ...], type]  # the shape for one member, and the kind; `float` follows the input
+
 
 def map_batches(
     function: Callable[[Array], Sequence[Array]],
     array: Array,
     core_axes: int,
-    outputs: Sequence[tuple[tuple[int, ...], type]],
+    outputs: Sequence[Output],
 ) -> list[Array]:
-    """Lazy results of `function`, which sees whole trailing `core_axes`.
-
-    Each output is given as its shape per batch member and its kind; `float` follows the input.
-    """
+    """Lazy results of `function`, which sees whole trailing `core_axes`."""
     if np.isnan(array.shape).any():
         raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() first")
     axes = [

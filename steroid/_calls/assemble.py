@@ -1,71 +1,115 @@
-"""From a job's flat terms to the `Decomposition` that the caller sees, eagerly or lazily."""
+"""From a method's terms for targets at unit norm to the `Decomposition` that the caller sees."""
 
+import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 from steroid._base.arrays import Array
-from steroid._base.lazy import map_batches
-from steroid._calls.job import Job, describe
+from steroid._base.lazy import Output
+from steroid._calls.chunks import Cost, map_chunks
+from steroid._calls.job import Job
+from steroid._calls.run import Task
 from steroid._kernels.workspace import Workspace
 from steroid._objects.decomposition import Decomposition
-from steroid._objects.tensor import SymmetricTensor
-from steroid._tensors.terms import Terms
+from steroid._paper.tree import tree_bytes
+from steroid._tensors.power_matrix import product_bytes
+from steroid._tensors.space import Space, normalized
+from steroid._tensors.subspace import subspace_bytes
+from steroid._tensors.terms import Terms, canonical, errors_of, join, significant
+
+# Terms for targets (B, K, N), each of unit norm or zero; and one whole number (B,) about each member.
+Method = Callable[[Space, Array], tuple[Terms, Array]]
+
+_LIKELY_TERMS = 64
+
+
+class Solved(NamedTuple):
+    """Canonical terms in the caller's workspace, with their true residuals."""
+
+    weights: Array  # (B, K, R)
+    vectors: Array  # (B, n, R)
+    residuals: Array  # (B,)
+    notes: Array  # (B,): the method's numbers
+
+
+class TermsTask(Task[Decomposition]):
+    """A task whose result is a `Decomposition`."""
+
+    def most_terms(self, dim: int, order: int) -> int:
+        raise NotImplementedError
+
+    def outputs(self, dim: int, order: int) -> dict[str, Output]:
+        width = self.most_terms(dim, order)
+        terms: dict[str, Output] = {"weights": ((width,), float), "vectors": ((dim, width), float)}
+        return terms | {"residual": ((), float), "converged": ((), bool), "passes": ((), int)}
+
+    def lazy_result(self, arrays: dict[str, Array], order: int) -> Decomposition:
+        passes = arrays.pop("passes")
+        return Decomposition(**arrays, order=order, passes=passes.max() if passes.size else 0)
+
+
+def solve_terms(
+    job: Job, method: Method, cost: Cost, *, stack: int = 1, positive: bool = False, width: int | None = None
+) -> Solved:
+    """Run the method on every chunk. A batch is padded to its longest member, or to `width`."""
+    ws, space, members = job.ws, job.space, math.prod(job.batch) // stack
+    # The result is the caller's and stands outside max_memory, but it must fit the machine.
+    likely = width or min(space.size, _LIKELY_TERMS)
+    ws.budget().require(2 * members * ws.itemsize * (job.dim + stack) * likely, "the result")
+    shared, each = (0, tree_bytes(space)) if job.order <= 2 and stack == 1 else subspace_bytes(space)
+    job.budget.hold(shared, job.work)
+    held = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
+
+    def on_chunk(space: Space, entries: Array) -> Solved:
+        ws = space.ws
+        targets, peaks, lengths = normalized(space, entries)
+        (weights, vectors), notes = method(space, targets)
+        weights = ws.xp.where(significant(ws, weights, job.tol), weights * lengths * peaks, 0.0)
+        terms = canonical(space, Terms(weights, vectors), positive)
+        as_returned = Terms(ws.widest.cast(terms.weights) / peaks / lengths, terms.vectors)
+        return Solved(*terms, ws.cast(errors_of(space, targets, as_returned)), notes)
+
+    parts = map_chunks(job, on_chunk, cost._replace(held=held), stack)
+    with ws.scope():
+        parts = parts or [Solved(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0), ws.zeros(0), ws.arange(0))]
+        if members != 1 or width:
+            longest = width or max(part.vectors.shape[-1] for part in parts)
+            for at, part in enumerate(parts):  # in place, or the batch would be held three times
+                parts[at] = _padded(ws, part, longest)
+        solved = Solved(*map(job.to_home, join(ws, parts)))
+    if job.skew is None:
+        return solved
+    # No symmetric sum can fit the input's own asymmetry, so it is part of the residual.
+    xp = job.home.xp
+    with job.home.scope():
+        skew = xp.max(xp.reshape(job.skew, (-1, stack)), axis=-1)
+        return solved._replace(residuals=xp.hypot(solved.residuals, skew))
+
+
+def _padded(ws: Workspace, part: Solved, width: int) -> Solved:
+    """Even the vectors that only pad a member have unit norm."""
+    weights, vectors = ws.pad(part.weights, width), ws.pad(part.vectors, width)
+    used, first = ws.xp.any(weights != 0, axis=1, keepdims=True), ws.cast(ws.arange(vectors.shape[1]) == 0)
+    return part._replace(weights=weights, vectors=ws.xp.where(used, vectors, first[:, None]))
 
 
 def assemble(
-    job: Job,
-    terms: Terms,
-    residuals: Array,
-    history: list[float],
-    *,
-    joint: bool = False,
-    bounds: Array = None,
+    job: Job, solved: Solved, history: list[float], *, joint: bool = False, bounds: bool = False
 ) -> tuple[Decomposition, float]:
-    """The result, and its largest residual."""
-    xp, width = job.home.xp, terms.vectors.shape[-1]
+    """The result, and its largest residual. With `bounds`, the notes are the bounds on the rank."""
+    xp, width, residuals = job.home.xp, solved.vectors.shape[-1], solved.residuals
     batch = job.batch[:-1] if joint else job.batch
-    worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
     with job.home.scope():
+        worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
+        lower = (xp.reshape(solved.notes, batch) if batch else int(solved.notes[0])) if bounds else None
         result = Decomposition(
-            weights=xp.reshape(terms.weights, (*job.batch, width)),
-            vectors=job.widen(xp.reshape(terms.vectors, (*batch, job.space.dim, width))),
+            weights=xp.reshape(solved.weights, (*job.batch, width)),
+            vectors=job.widen(xp.reshape(solved.vectors, (*batch, job.space.dim, width))),
             order=job.order,
             residual=xp.reshape(residuals, batch) if batch else worst,
             converged=xp.reshape(residuals <= job.tol, batch) if batch else worst <= job.tol,
             passes=len(history),
             history=(*history[:-1], worst) if history else (),
-            rank_lower_bound=None
-            if bounds is None
-            else xp.reshape(bounds, batch)
-            if batch
-            else int(bounds[0]),
+            rank_lower_bound=lower,
         )
     return result, worst
-
-
-def assemble_lazily(
-    eager: Callable[[Any], Decomposition], tensor: Any, order: int | None, width: int, *, bounds: bool = False
-) -> Decomposition:
-    """A result of Dask arrays. Shapes must be known in advance, so members are padded to `width` terms."""
-    numbers, dim, modes = describe(tensor, order)
-    packed = isinstance(tensor, SymmetricTensor)
-
-    def on_block(block: Array) -> list[Array]:
-        result = eager(SymmetricTensor(block, dim, modes) if packed else block)
-        ws, batch = Workspace.of(result.weights), result.weights.shape[:-1]
-        vectors = ws.pad(result.vectors, width)
-        vectors[..., 0, result.vectors.shape[-1] :] = 1
-        facts = [np.asarray(result.residual, dtype=ws.dtype), result.converged, result.passes]
-        facts.append(result.rank_lower_bound if bounds else 0)
-        return [ws.pad(result.weights, width), vectors, *(np.broadcast_to(fact, batch) for fact in facts)]
-
-    outputs = [((width,), float), ((dim, width), float), ((), float), ((), bool), ((), int), ((), int)]
-    weights, vectors, residual, converged, passes, lower = map_batches(
-        on_block, numbers, 1 if packed else modes, outputs
-    )
-    most_passes = passes.max() if passes.size else 0
-    return Decomposition(
-        weights, vectors, modes, residual, converged, most_passes, (), lower if bounds else None
-    )

@@ -1,15 +1,17 @@
 """`decompose` and `decompose_joint`."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
-from steroid._base.arguments import one_of, positive_number, whole_number
+from steroid._base.arguments import one_of, whole_number
 from steroid._base.arrays import as_real, is_lazy, namespace
 from steroid._base.errors import InputError
-from steroid._base.progress import Progress, warn_missed
-from steroid._calls.assemble import assemble, assemble_lazily
-from steroid._calls.job import Job, describe
-from steroid._decompose.exact import ExactTerms
+from steroid._base.progress import warn_missed
+from steroid._calls.assemble import TermsTask, assemble, solve_terms
+from steroid._calls.chunks import Cost
+from steroid._calls.job import Job, Settings, describe
+from steroid._calls.run import run
+from steroid._decompose.exact import ExactTerms, scratch_bytes
 from steroid._decompose.gradients import with_weight_gradients
 from steroid._kernels.protocol import Backend
 from steroid._objects.decomposition import Decomposition
@@ -29,6 +31,7 @@ def decompose(
     max_memory: float | None = None,
     symmetrize: bool = False,
     backend: str | Backend | None = None,
+    workers: int | None = None,
     progress: bool = False,
 ) -> Decomposition:
     """Write a real symmetric tensor as a sum of symmetric rank-1 terms, with no rank and no guess.
@@ -45,7 +48,7 @@ def decompose(
         The largest relative residual: by default 1e-12 in float64 and 1e-5 in float32.
     fit : {"min_norm", "basic", "nonnegative", "sparse"}
         The weights of least 2-norm; at most N of them; none negative; or of least L1 norm within `tol`.
-        The last three use SciPy on the host, one batch member at a time.
+        The last two use SciPy on the host, one batch member at a time.
     solver : {"auto", "full", "symmetric", "gram", "iterative"}
         "full", "symmetric" and "gram" are the paper's three least-squares forms, and "iterative" is
         matrix-free. "auto" takes Cholesky of X X^T below N = 2,000 if it fits in memory, else
@@ -61,8 +64,11 @@ def decompose(
         Decompose the symmetric part of a dense tensor, where asymmetry would otherwise be an error.
     backend : str or Backend, optional
         Where to compute. By default, in the tensor's own library.
+    workers : int, optional
+        The CPU threads that share a batch's chunks. By default as many as BLAS may use, and 1 inside a
+        Dask task. The result does not depend on it.
     progress : bool
-        Show a bar for passes and iterations.
+        Show a bar: of passes and iterations, or for a batch of its members, with the time left.
 
     Returns
     -------
@@ -94,23 +100,8 @@ def decompose(
     one_of(solver, "solver", SOLVERS)
     if max_passes is not None:
         whole_number(max_passes, "max_passes")
-    options = partial(Options, fit=fit, solver=solver, exhaustive=exhaustive, max_passes=max_passes)
-    common: dict[str, Any] = {
-        "order": order,
-        "tol": None if tol is None else positive_number(tol, "tol"),
-        "symmetrize": symmetrize,
-        "backend": backend,
-        "max_memory": max_memory,
-    }
-    numbers, dim, modes = describe(tensor, order)
-    if is_lazy(numbers):
-        eager = partial(decompose, **options.keywords, **common)
-        return assemble_lazily(eager, tensor, order, most_terms(dim, modes, options(tol=1.0)))
-    job = Job(tensor, **common)
-    result, worst = _exact_decomposition(job, options(tol=job.tol), progress)
-    if worst > job.tol:
-        warn_missed(worst, job.tol, _advice(job, options(tol=job.tol), result))
-    return result
+    task = _Decompose(Options(0.0, fit, solver, exhaustive, max_passes))
+    return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
 
 
 def decompose_joint(
@@ -152,25 +143,41 @@ def decompose_joint(
     one_of(fit, "fit", ("basic", "min_norm"))
     stack = _stacked(tensors)
     order = None if isinstance(stack, SymmetricTensor) else max(1, stack.ndim - 1)
-    job = Job(stack, order=order, tol=tol, symmetrize=symmetrize, backend=backend, max_memory=max_memory)
-    if len(job.batch) != 1 or job.batch == (0,):
-        raise InputError(f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}")
-    options = Options(job.tol, fit)
-    result, worst = _exact_decomposition(job, options, progress, joint=True)
-    if worst > job.tol:
-        warn_missed(worst, job.tol, _advice(job, options, result))
-    return result
+    if is_lazy(describe(stack, order)[0]):
+        raise InputError("decompose_joint does not take Dask arrays; call .compute() first")
+    task = _Decompose(Options(0.0, fit), joint=True)
+    return run(task, stack, Settings(order, tol, symmetrize, backend, max_memory, progress=progress))
 
 
-def _exact_decomposition(
-    job: Job, options: Options, show_progress: bool, *, joint: bool = False
-) -> tuple[Decomposition, float]:
-    with Progress(show_progress) as progress:
-        method = ExactTerms(options, job.budget, progress)
-        terms, residuals = job.solve(
-            method, job.batch[-1] if joint else 1, positive=options.fit == "nonnegative"
+@dataclass(frozen=True)
+class _Decompose(TermsTask):
+    options: Options  # but for the tolerance, which is the job's
+    joint: bool = False
+
+    def most_terms(self, dim: int, order: int) -> int:
+        return most_terms(dim, order, self.options)
+
+    def solve(self, job: Job, fixed: bool) -> Decomposition:
+        if self.joint and (len(job.batch) != 1 or job.batch == (0,)):
+            raise InputError(
+                f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}"
+            )
+        options = self.options._replace(tol=job.tol)
+        exact = ExactTerms(options, job.budget, job.progress)
+        solved = solve_terms(
+            job,
+            lambda space, targets: (exact(space, targets), space.ws.arange(targets.shape[0])),
+            Cost(0, scratch=scratch_bytes(job.space, options) if job.batch else 0),
+            stack=job.batch[-1] if self.joint else 1,
+            positive=options.fit == "nonnegative",
+            width=self.most_terms(job.dim, job.order) if fixed else None,
         )
-    return assemble(job, with_weight_gradients(job, terms), residuals, progress.history, joint=joint)
+        result, worst = assemble(
+            job, with_weight_gradients(job, solved), job.progress.history, joint=self.joint
+        )
+        if worst > job.tol:
+            warn_missed(worst, job.tol, _advice(job, options, result))
+        return result
 
 
 def _stacked(tensors: Any) -> Any:

@@ -6,17 +6,23 @@ from steroid._base.arrays import Array, chunks, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._linear.selective import fit_basic, fit_sparse
+from steroid._nonlinear.columns import MAX_PASSES, fit_nonnegative
+from steroid._nonlinear.few_terms import few_terms
+from steroid._nonlinear.refine import refine_bytes
+from steroid._nonlinear.search import Request
+from steroid._nonlinear.sphere import sphere_bytes
 from steroid._numerics.pool import occupied
 from steroid._paper.passes import Passes
-from steroid._paper.plan import Options, host_fit_bytes, make_plan
+from steroid._paper.plan import Options, fastest_plan, host_fit_bytes, make_plan
 from steroid._paper.tree import grow_tree
-from steroid._serial.nonnegative import MAX_PASSES, fit_nonnegative
-from steroid._serial.refine import refine_bytes
-from steroid._serial.sphere import sphere_bytes
+from steroid._tensors.packed import Packed
 from steroid._tensors.power_matrix import PowerMatrix
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import within_subspace
-from steroid._tensors.terms import Terms, by_case, join, one_by_one
+from steroid._tensors.terms import Terms, by_case, either, errors_of, join, one_by_one
+
+_BLOCKS = 16  # the members that go through the passes together fill this many of the device's blocks
+_NEAR_THE_CONE = 1e-3  # a larger residual is the true distance from it, not a stall
 
 
 class ExactTerms:
@@ -37,7 +43,11 @@ class ExactTerms:
 
     def _filling(self, space: Space, targets: Array, axes: Array) -> Terms:
         """For tensors that fill their space. One that is diagonal on its principal axes needs no tree."""
-        if self.options.exhaustive and space.dim > 1:
+        if space.dim == 1:  # a single number, or zero
+            if bool(space.ws.xp.any(targets != 0)):
+                self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, self._head(space, targets * axes**space.order, axes))
+        if self.options.exhaustive:
             return self._by_passes(space, targets)
         ws, xp = space.ws, space.ws.xp
         goal = max(self.options.tol / 2, 4 * ws.eps)
@@ -71,17 +81,35 @@ class ExactTerms:
         if self._needs_signs(space):
             climbing = refine_bytes(space, space.size) + sphere_bytes(space, plan.most_terms)
             self.budget.require(plan.member_bytes + climbing, "fit='nonnegative'")
-            passes = options.max_passes or MAX_PASSES
-            fit = partial(
-                fit_nonnegative, space, goal=options.tol / 2, max_passes=passes, progress=self.progress
-            )
-            return one_by_one(ws, fit, targets)
-        step = self.budget.how_many(plan.member_bytes, min(members, 16 * ws.block_bytes // plan.member_bytes))
+            return self._nonnegative(space, targets)
+        step = self.budget.how_many(
+            plan.member_bytes, min(members, _BLOCKS * ws.block_bytes // plan.member_bytes)
+        )
         run = Passes(plan, self.budget, self.progress).run
         terms = join(ws, [run(targets[rows, ...]) for rows in chunks(members, step)])
         if options.fit == "basic":
-            return one_by_one(ws, partial(fit_basic, space), targets, terms.vectors)
+            return fit_basic(space, targets, terms.vectors)
         return self._choose(space, targets, terms)
+
+    def _nonnegative(self, space: Space, targets: Array) -> Terms:
+        """Columns converge slowly on the edge of the cone. There the search for few terms does better."""
+        ws, tol, passes = space.ws, self.options.tol, self.options.max_passes
+        fit = partial(
+            fit_nonnegative, space, goal=tol / 2, max_passes=passes or MAX_PASSES, progress=self.progress
+        )
+        terms = one_by_one(ws, fit, targets)
+        errors = ws.cast(errors_of(space, targets, terms))
+
+        def search(stalled: int, targets: Array, errors: Array, *arrays: Array) -> Terms:
+            if not stalled:
+                return Terms(*arrays)
+            request = Request(tol, positive=True)
+            found = few_terms(Packed.of(space, targets[:, 0, :]), None, request, self.budget, self.progress)
+            short = Terms(found.weights, found.vectors)
+            return either(ws, ws.cast(errors_of(space, targets, short)) < errors, short, Terms(*arrays))
+
+        stalled = (errors > tol) & (errors < _NEAR_THE_CONE) & (passes is None)
+        return by_case(ws, stalled, search, targets, errors, *terms)
 
     def _choose(self, space: Space, targets: Array, terms: Terms) -> Terms:
         if self.options.fit != "sparse":
@@ -89,3 +117,8 @@ class ExactTerms:
         self.budget.require(host_fit_bytes(space, "sparse", terms.vectors.shape[-1]), "fit='sparse'")
         fit = partial(fit_sparse, space, tol=self.options.tol)
         return one_by_one(space.ws, fit, targets, terms.vectors, terms.weights)
+
+
+def scratch_bytes(space: Space, options: Options) -> int:
+    """A bound on the memory that the passes take for a batch of any size."""
+    return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).member_bytes)

@@ -2,16 +2,16 @@
 
 from steroid._base.arrays import Array, chunks
 from steroid._base.progress import Progress
+from steroid._calls.assemble import Solved
 from steroid._calls.job import Job
 from steroid._linear.direct import least_squares
 from steroid._linear.iterative import pseudo_inverse
 from steroid._tensors.power_matrix import PowerMatrix
-from steroid._tensors.terms import Terms
 
 _LARGEST_SVD = 4 * 10**6  # entries of X
 
 
-def with_weight_gradients(job: Job, terms: Terms) -> Terms:
+def with_weight_gradients(job: Job, terms: Solved) -> Solved:
     """Record the weights as pinv(X) times the tensor. The solve for the gradient waits until it is needed."""
     home, ws, space = job.home, job.ws, job.space
     if not home.backend.tracks_gradient(job.values):
@@ -20,7 +20,9 @@ def with_weight_gradients(job: Job, terms: Terms) -> Terms:
     def pullback(gradient: Array) -> Array:
         xp = ws.xp
         with ws.scope():
-            weights, vectors, gradient = (ws.receive(array, home) for array in (*terms, gradient))
+            weights, vectors, gradient = (
+                ws.receive(array, home) for array in (terms.weights, terms.vectors, gradient)
+            )
             members, stack, width = weights.shape
             if members * width == 0:
                 return home.zeros(*job.values.shape)
@@ -36,4 +38,4 @@ def with_weight_gradients(job: Job, terms: Terms) -> Terms:
         powers = PowerMatrix(space, vectors[:, None, ...])
         return pseudo_inverse(space, powers.transpose, powers.apply, gradient, Progress())
 
-    return Terms(home.backend.attach(terms.weights, job.values, pullback), terms.vectors)
+    return terms._replace(weights=home.backend.attach(terms.weights, job.values, pullback))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from steroid._base.arrays import Array
-from steroid._calls.job import Job
+from steroid._calls.job import Job, Settings
 from steroid._kernels.protocol import Backend
 from steroid._numerics.pool import occupied
 from steroid._objects.tensor import SymmetricTensor
@@ -77,7 +77,7 @@ def pure_powers(
     packed = isinstance(tensor, SymmetricTensor)
     if packed:  # the tail has every entry, and the embedding depends on which axis is first
         tensor = SymmetricTensor(tensor.values, tensor.dim, tensor.order)
-    job = Job(tensor, symmetrize=symmetrize, backend=backend, max_memory=max_memory)
+    job = Job(tensor, Settings(symmetrize=symmetrize, backend=backend, max_memory=max_memory))
     space, ws, xp = job.space, job.ws, job.ws.xp
     size = tree_bytes(space) + product_bytes(space, generic_leaves(job.dim, job.order))
     job.budget.require(size, f"a whole tree with n={job.dim}, d={job.order}")

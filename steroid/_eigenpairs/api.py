@@ -1,122 +1,185 @@
 """`z_eigenpairs`."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from steroid._base.arrays import Array, chunks, norm
-from steroid._calls.job import Job
+from steroid._base.arguments import one_of, positive_number, whole_number
+from steroid._base.arrays import Array, norm
+from steroid._base.errors import InputError
+from steroid._base.lazy import Output
+from steroid._calls.chunks import Cost, map_chunks
+from steroid._calls.job import Job, Settings
+from steroid._calls.run import Task, run
+from steroid._eigenpairs.extremes import Extremes, extremes_bytes, repeated_bytes
+from steroid._eigenpairs.stationary import Stationary
 from steroid._kernels.protocol import Backend
-from steroid._numerics.pool import distinct_columns
 from steroid._objects.eigenpairs import ZEigenpairs
-from steroid._paper.tree import tree_bytes
-from steroid._serial.sphere import newton_steps, sphere_bytes, starting_vectors
-from steroid._tensors.space import Space
-from steroid._tensors.terms import leading_signs
+from steroid._tensors.form import Form
+from steroid._tensors.packed import Packed, contraction_bytes
+from steroid._tensors.space import Space, normalized
+from steroid._tensors.terms import join, leading_signs
 
-_MOST_STARTS = 2000
-_STEPS_PER_ROUND = 8
-_ROUNDS = 12
+WHICH = ("largest", "smallest")
+_BLOCKS = 32  # in a chunk
 
 
 def z_eigenpairs(
     tensor: Any,
+    count: int | None = None,
     *,
+    which: str = "largest",
+    order: int | None = None,
     tol: float | None = None,
+    effort: float = 1.0,
     max_memory: float | None = None,
     symmetrize: bool = False,
     backend: str | Backend | None = None,
+    workers: int | None = None,
+    progress: bool = False,
 ) -> ZEigenpairs:
-    """Find real Z-eigenpairs: the stationary points of A x^d on the unit sphere, saddle points included.
+    """Find real Z-eigenpairs: the stationary points of A x^d on the unit sphere.
 
-    Newton's method starts from the tree's vectors and from fixed ones that cover the sphere. It is not
-    guaranteed to find every pair. Where pairs form a continuum, it returns some points of it.
+    The search makes new starts until they stop finding new pairs, or its effort runs out. Even the
+    first is no proof that no other pair exists. A continuum of pairs is represented by a few.
 
     Parameters
     ----------
-    tensor : array_like of shape (n, ..., n), or SymmetricTensor
+    tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
+        A batch or a Dask array needs `count`.
+    count : int, optional
+        Find this many local maxima, the highest first. By default pairs of every kind, saddle points
+        included, by falling value.
+    which : {"largest", "smallest"}
+        With `count`, "smallest" asks for local minima, the lowest first. Without, it reverses the order.
     tol : float, optional
         The largest residual of a pair, relative to the tensor's norm: by default 1e-12 in float64 and
         1e-5 in float32.
-    max_memory, symmetrize, backend
+    effort : float
+        Scales the bound on the number of starts.
+    order, max_memory, symmetrize, backend, workers, progress
         As for `decompose`.
 
     Returns
     -------
     ZEigenpairs
-        With `values` (k,), `vectors` (n, k) and `residuals` (k,). Of x and -x only one is given: for odd
-        orders the one whose value is not negative, otherwise the one whose largest entry is positive.
+        With `values` (..., k), `vectors` (..., n, k), `residuals` (..., k) and `saturated`. Where fewer
+        than `count` exist, the values are NaN and the vectors zero. At even orders each vector's largest
+        entry is positive. At odd orders and without `count`, of x and -x the one is given whose value is
+        not negative.
 
     Examples
     --------
     >>> import steroid
-    >>> steroid.z_eigenpairs(steroid.SymmetricTensor.from_polynomial("x^4 + y^4")).values.round(6)
+    >>> quartic = steroid.SymmetricTensor.from_polynomial("x^4 + y^4")
+    >>> steroid.z_eigenpairs(quartic).values.round(6)
     array([1. , 1. , 0.5, 0.5])
+    >>> steroid.z_eigenpairs(quartic, 3, which="smallest").values.round(6)
+    array([0.5, 0.5, nan])
     """
-    job = Job(tensor, tol=tol, symmetrize=symmetrize, backend=backend, max_memory=max_memory)
-    space, ws, xp = job.space, job.ws, job.ws.xp
-    # A generic tensor has ((d-1)^n - 1) / (d-2) pairs, counting the complex ones.
-    starts = min(_MOST_STARTS, 20 * sum((job.order - 1) ** k for k in range(min(space.dim, 12))))
-    size = tree_bytes(space, starts) + (sphere_bytes(space, 64) if job.order > 2 else 0)
-    merging = ws.itemsize * (16 * starts * space.dim + 2**17)
-    job.budget.hold(merging, "merging eigenpairs")
-    job.budget.require(size, f"z_eigenpairs with n={space.dim}, d={job.order}")
-    with ws.scope():
-        target, scale = job.single("z_eigenpairs")
-        if job.order == 2:
-            vectors = ws.backend.eigh(space.unfold(target, 1))[1]
-        elif not bool(xp.any(target != 0)):
-            vectors = ws.eye(space.dim)
-        elif job.order == 1:
-            vectors = target[:, None]
+    sign = 1.0 if one_of(which, "which", WHICH) == "largest" else -1.0
+    count = None if count is None else whole_number(count, "count")
+    task = _Eigenpairs(count, sign, positive_number(effort, "effort"))
+    return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
+
+
+class _Pairs(NamedTuple):
+    values: Array  # (B, k)
+    vectors: Array  # (B, n, k)
+    residuals: Array  # (B, k)
+    saturated: Array  # (B,)
+
+
+@dataclass(frozen=True)
+class _Eigenpairs(Task[ZEigenpairs]):
+    count: int | None
+    sign: float
+    effort: float
+
+    def outputs(self, dim: int, order: int) -> dict[str, Output]:
+        if self.count is None:
+            raise InputError("for a Dask array, z_eigenpairs needs count; or call .compute() first")
+        each: Output = ((self.count,), float)
+        return {
+            "values": each,
+            "vectors": ((dim, self.count), float),
+            "residuals": each,
+            "saturated": ((), bool),
+        }
+
+    def lazy_result(self, arrays: dict[str, Array], order: int) -> ZEigenpairs:
+        return ZEigenpairs(**arrays)
+
+    def solve(self, job: Job, fixed: bool) -> ZEigenpairs:
+        ws, space, home, count = job.ws, job.space, job.home, self.count
+        if count is None and job.batch:
+            raise InputError(f"for a batch, here of shape {job.batch}, z_eigenpairs needs count")
+        cost = Cost(contraction_bytes(space, 1) + 48 * space.size, blocks=_BLOCKS, unknowns=3 * space.dim)
+        if count and space.order > 2:
+            used = extremes_bytes(space, count, self.effort) + bool(job.batch) * repeated_bytes(
+                space, count, self.effort
+            )
+            job.budget.require(used, f"z_eigenpairs with n={space.dim}, d={space.order}")
+            cost = cost._replace(used=used)
+        parts = map_chunks(job, lambda space, entries: self._on_chunk(job, space, entries), cost)
+        with ws.scope():
+            empty = ws.zeros(0, count or 0)
+            pairs = join(
+                ws, parts or [_Pairs(empty, ws.zeros(0, space.dim, count or 0), empty, ws.zeros(0) > 0)]
+            )
+        with home.scope():
+            values, vectors, residuals, saturated = (
+                home.xp.reshape(job.to_home(array), (*job.batch, *array.shape[1:])) for array in pairs
+            )
+            return ZEigenpairs(
+                values, job.widen(vectors), residuals, saturated if job.batch else bool(saturated)
+            )
+
+    def _on_chunk(self, job: Job, space: Space, entries: Array) -> _Pairs:
+        ws, xp = space.ws, space.ws.xp
+        targets, peaks, lengths = normalized(space, entries[:, 0, :])
+        form = Packed.of(space, targets)
+        vectors, saturated = self._extremes(job, form) if self.count else self._every_kind(job, form)
+        if vectors.shape[-1] and (space.order % 2 == 0 or not self.count):
+            vectors = vectors * leading_signs(ws, vectors)
+        images = form.gradients(vectors)
+        values = xp.sum(images * vectors, axis=1)
+        residuals = norm(images - values[:, None, :] * vectors, 1)
+        if self.count:
+            values, residuals = (
+                xp.where(xp.any(vectors != 0, axis=1), array, xp.nan) for array in (values, residuals)
+            )
         else:
-            step = 64 * job.budget.how_many(size, 8)
-            vectors = _stationary_points(space, target, starts, job.tol, step)
-        vectors = vectors * leading_signs(ws, vectors) if vectors.shape[1] else vectors
-        values, residuals = _measure(space, target, vectors)
-        if job.order % 2:
-            vectors, values = xp.where(values < 0, -vectors, vectors), xp.abs(values)
-        falling = xp.argsort(-values, stable=True)
-        values, vectors, residuals = (
-            job.to_home(ws.gather(array, falling)) for array in (values * scale, vectors, residuals * scale)
-        )
-        return ZEigenpairs(values, job.widen(vectors), residuals)
+            if space.order % 2:
+                vectors, values = xp.where(values < 0, -vectors, vectors), xp.abs(values)
+            ranked = xp.argsort(-self.sign * values[0, :], stable=True)
+            values, vectors, residuals = (ws.gather(array, ranked) for array in (values, vectors, residuals))
+        return _Pairs(values * lengths * peaks, vectors, residuals * lengths * peaks, saturated)
 
+    def _extremes(self, job: Job, form: Form) -> tuple[Array, Array]:
+        assert self.count
+        ws, dim, order = form.space
+        if order > 2 and dim > 1:
+            peaks, saturated = Extremes(self.count, self.sign, job.tol, self.effort, job.progress)(form)
+            return peaks.vectors, saturated
+        # A linear or a quadratic form has just one local maximum, and so has a form in one variable.
+        assert isinstance(form, Packed)
+        xp, lengths = ws.xp, form.norms()
+        if order == 2:
+            values, axes = ws.backend.eigh(form.space.unfold(form.coordinates, 1))
+            top = ws.columns(axes, xp.argmax(self.sign * values, axis=1, keepdims=True))
+        else:
+            top = self.sign * form.coordinates[..., None]
+        return ws.pad(top * ws.cast(lengths > 0)[:, None, None], self.count), lengths >= 0
 
-def _measure(space: Space, target: Array, vectors: Array) -> tuple[Array, Array]:
-    images = space.gradients(target, vectors)
-    values = space.ws.xp.sum(images * vectors, axis=0)
-    return values, norm(images - values * vectors, -2)
-
-
-def _stationary_points(space: Space, target: Array, starts: int, tol: float, step: int) -> Array:
-    ws, xp = space.ws, space.ws.xp
-    pool = starting_vectors(space, target, starts, starts)
-    found = [_polish(space, target, pool[:, some], tol) for some in chunks(pool.shape[1], step)]
-    vectors, residuals = (xp.concat(parts, axis=-1) for parts in zip(*found, strict=True))
-    if not vectors.shape[1]:
-        return vectors
-    # A degenerate pair is located only to a root of the precision, so its copies lie wider apart.
-    best_first = ws.gather(vectors, xp.argsort(residuals, stable=True))
-    return _merged(space, best_first, 1e-7 if ws.itemsize == 8 else 1e-4)
-
-
-def _polish(space: Space, target: Array, vectors: Array, tol: float) -> tuple[Array, Array]:
-    """The starts that converge, and their residuals. Each leaves once it has stopped moving."""
-    ws, xp, stopped = space.ws, space.ws.xp, []
-    for _ in range(_ROUNDS):
-        before, vectors = vectors, newton_steps(space, target, vectors, _STEPS_PER_ROUND)
-        moving = norm(vectors - before, -2) > ws.eps**0.5
-        stopped.append(ws.gather(vectors, xp.nonzero(~moving)[0]))
-        vectors = ws.gather(vectors, xp.nonzero(moving)[0])
-        if not vectors.shape[1]:
-            break
-    vectors = xp.concat([*stopped, vectors], axis=1)
-    _, residuals = _measure(space, target, vectors)
-    [good] = xp.nonzero(residuals <= tol)
-    return ws.gather(vectors, good), ws.gather(residuals, good)
-
-
-def _merged(space: Space, vectors: Array, closeness: float) -> Array:
-    """Without copies. There can be more copies of one vector than a single sweep sees together."""
-    while (fewer := distinct_columns(space.ws, vectors, closeness)).shape != vectors.shape:
-        vectors = fewer
-    return vectors
+    def _every_kind(self, job: Job, form: Packed) -> tuple[Array, Array]:
+        ws, dim, order = form.space
+        saturated = True
+        if order == 2:
+            vectors = ws.backend.eigh(form.space.unfold(form.coordinates[0, :], 1))[1]
+        elif dim == 1 or not bool(ws.xp.any(form.coordinates != 0)):
+            vectors = ws.eye(dim)
+        elif order == 1:
+            vectors = form.coordinates.mT
+        else:
+            vectors, saturated = Stationary(form, job.tol, self.effort, job.budget, job.progress).run()
+        return vectors[None, ...], ws.zeros(1) < float(saturated)

@@ -1,13 +1,16 @@
-"""Fits that choose among a pool's vectors. They use SciPy, so they run on the host, member by member."""
+"""Fits that choose among a pool's vectors. Those that use SciPy run on the host, member by member."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray
+from steroid._base.arrays import Array, HostArray, norm, unit_columns
+from steroid._linear.direct import fit_symmetric
 from steroid._tensors.space import Space
-from steroid._tensors.terms import Terms
+from steroid._tensors.terms import Terms, one_by_one
 
+_DEPENDENT = 32  # times eps: a column with no more than this outside the span of the others
 _NO_SLACK = 1e-7  # below this tolerance the least L1 norm is the exact fit's, as far as HiGHS can tell
 
 
@@ -18,12 +21,27 @@ def host_system(space: Space, targets: Array, pool: Array) -> tuple[HostArray, H
 
 
 def fit_basic(space: Space, targets: Array, pool: Array) -> Terms:
-    """Weights (K, R) on independent columns, so at most N, which pivoted QR keeps well conditioned."""
+    """Weights (B, K, R) on independent columns, so at most N, which pivoting keeps well conditioned."""
+    ws, xp = space.ws, space.ws.xp
+    if targets.shape[0] <= space.size:  # loop over the members, or else over the pivots
+        return one_by_one(ws, partial(_by_pivoted_qr, space), targets, pool)
+    rest, chosen = space.powers(pool), xp.zeros_like(pool[:, 0, :]) > 0
+    for _ in range(min(space.size, pool.shape[-1])):
+        lengths = xp.where(chosen, 0.0, norm(rest, 1))
+        best = xp.argmax(lengths, axis=1, keepdims=True)
+        chosen = chosen | ((ws.arange(pool.shape[-1]) == best) & (lengths > _DEPENDENT * ws.eps))
+        pivot = unit_columns(ws.columns(rest, best))
+        rest = rest - pivot * (pivot.mT @ rest)
+    kept = ws.cast(chosen)[:, None, :]
+    return Terms(fit_symmetric(space, targets, pool * kept) * kept, pool)
+
+
+def _by_pivoted_qr(space: Space, targets: Array, pool: Array) -> Terms:
     from scipy.linalg import qr_multiply, solve_triangular
 
     matrix, rows = host_system(space, targets, pool)
     rotated, triangle, pivots = qr_multiply(matrix, rows, mode="right", pivoting=True)
-    rank = np.count_nonzero(np.abs(np.diag(triangle)) > 32 * space.ws.eps)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT * space.ws.eps)
     weights = np.zeros((len(rows), matrix.shape[1]))
     weights[:, pivots[:rank]] = solve_triangular(triangle[:rank, :rank], rotated[:, :rank].T).T
     return Terms(space.ws.from_host(weights), pool)

@@ -59,19 +59,12 @@ class Space(NamedTuple):
     def fold(self, matrix: Array) -> Array:
         """The transpose of ``unfold(., 1)``: the symmetric part of the tensor with this unfolding."""
         ws, xp = self.ws, self.ws.xp
-        entries = xp.reshape((matrix / self.of_order(self.order - 1).scales).mT, (-1,))
+        cells = matrix.shape[-2] * matrix.shape[-1]
+        entries = xp.reshape((matrix / self.of_order(self.order - 1).scales).mT, (*matrix.shape[:-2], cells))
         return (
-            xp.mean(ws.gather(entries, ws.table(tables.removals, self.dim, self.order)), axis=0) * self.scales
+            xp.mean(ws.gather(entries, ws.table(tables.removals, self.dim, self.order)), axis=-2)
+            * self.scales
         )
-
-    def gradients(self, tensors: Array, vectors: Array) -> Array:
-        """A x^(d-1) for each column x, (..., n, R)."""
-        return self.unfold(tensors, 1) @ self.of_order(self.order - 1).powers(vectors)
-
-    def hessians(self, tensors: Array, vectors: Array) -> Array:
-        """The matrix A x^(d-2) for each column x, (..., R, n, n)."""
-        matrices = self.of_order(self.order - 2).powers(vectors).mT @ self.unfold(tensors, self.order - 2)
-        return self.of_order(2).unfold(matrices, 1)
 
     def transform(self, tensors: Array, basis: Array) -> Array:
         """The tensors (B, K, N) with every mode multiplied by `basis` (B, n, r), in r dimensions.

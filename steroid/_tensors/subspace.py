@@ -7,13 +7,16 @@ from steroid._base.arrays import Array, namespace, unit_columns
 from steroid._base.cache import cached
 from steroid._tensors import tables
 from steroid._tensors.space import Space
-from steroid._tensors.terms import Terms, by_case
-
-Solve = Callable[[Space, Array, Array], Terms]  # (space, targets, principal axes (B, n, n), main one first)
+from steroid._tensors.terms import T, by_case
 
 
-def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) -> Terms:
-    """Solve for targets (B, K, N) in as few dimensions as a loss of `slack` in norm allows."""
+def within_subspace(
+    space: Space, targets: Array, slack: float, solve: Callable[[Space, Array, Array], T]
+) -> T:
+    """Solve for targets (B, K, N) in as few dimensions as a loss of `slack` in norm allows.
+
+    `solve` gets the space, the targets and their principal axes (B, n, n), the main one first.
+    """
     ws, xp, dim = space.ws, space.ws.xp, space.dim
     negligible = max(slack / math.sqrt(space.order), 8 * ws.eps)
     unfolding = side_by_side(space.unfold(targets, 1))
@@ -21,21 +24,20 @@ def within_subspace(space: Space, targets: Array, slack: float, solve: Solve) ->
     energies, axes = ws.backend.eigh(unfolding @ unfolding.mT)
     maybe_thin = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
 
-    def measure(thin: int, targets: Array, axes: Array, unfolding: Array) -> Terms:
+    def measure(thin: int, targets: Array, axes: Array, unfolding: Array) -> T:
         if not thin:
             return solve(space, targets, xp.flip(axes, axis=-1))
         axes, sizes, _ = ws.backend.svd(unfolding)
-        return by_case(ws, numerical_rank(sizes, negligible), reduce, targets, axes)
+        return by_case(ws, xp.maximum(numerical_rank(sizes, negligible), 1), reduce, targets, axes)
 
-    def reduce(rank: int, targets: Array, axes: Array) -> Terms:
-        if rank == 0:
-            return Terms(targets[..., :0], axes[..., :0])
+    def reduce(rank: int, targets: Array, axes: Array) -> T:
         if rank == dim:
             return solve(space, targets, axes)
         basis = axes[..., :rank]
         identity = xp.broadcast_to(ws.eye(rank), (targets.shape[0], rank, rank))
-        weights, vectors = solve(space.of_dim(rank), space.transform(targets, basis), identity)
-        return Terms(weights, unit_columns(basis @ vectors))
+        terms = solve(space.of_dim(rank), space.transform(targets, basis), identity)
+        lifted: T = terms._replace(vectors=unit_columns(basis @ terms.vectors))
+        return lifted
 
     return by_case(ws, maybe_thin, measure, targets, axes, unfolding)
 
@@ -48,7 +50,7 @@ def side_by_side(matrices: Array) -> Array:
     return xp.reshape(matrices.mT, (*batch, stack * width, height)).mT
 
 
-def numerical_rank(sizes: Array, negligible: float) -> Array:
+def numerical_rank(sizes: Array, negligible: Array | float) -> Array:
     """How many of the falling singular values (..., m) must stay for the rest to have a negligible norm."""
     xp = namespace(sizes)
     tails = xp.cumulative_sum(xp.flip(sizes, axis=-1) ** 2, axis=-1)

@@ -1,0 +1,57 @@
+"""The one road from a public function to its result: eagerly, or over the chunks of a Dask array."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+from steroid._base.arrays import Array, is_lazy, namespace
+from steroid._base.lazy import Output, map_batches
+from steroid._base.progress import Progress
+from steroid._calls.job import Job, Settings, describe
+from steroid._objects.tensor import SymmetricTensor
+
+R = TypeVar("R")
+
+
+class Task(ABC, Generic[R]):
+    """A public function's own part of the work, with its own options."""
+
+    @abstractmethod
+    def solve(self, job: Job, fixed: bool) -> R:
+        """The result. If `fixed`, its arrays have the shapes that `outputs` announces."""
+
+    @abstractmethod
+    def outputs(self, dim: int, order: int) -> dict[str, Output]:
+        """The attributes that a lazy result has as arrays."""
+
+    @abstractmethod
+    def lazy_result(self, arrays: dict[str, Array], order: int) -> R: ...
+
+
+def run(task: Task[R], tensor: Any, settings: Settings) -> R:
+    settings = settings.checked()
+    numbers, dim, order = describe(tensor, settings.order)
+    if not is_lazy(numbers):
+        return _eagerly(task, tensor, settings, fixed=False)
+    packed, outputs = isinstance(tensor, SymmetricTensor), task.outputs(dim, order)
+    settings = settings._replace(order=order, workers=settings.workers or 1, progress=False)
+
+    def on_block(block: Array) -> list[Array]:
+        # With one more axis, even a lone tensor is a batch, whose result holds only arrays.
+        batch = block[None, ...]
+        result = _eagerly(task, SymmetricTensor(batch, dim, order) if packed else batch, settings, fixed=True)
+        members = batch.shape[: batch.ndim - (1 if packed else order)]
+        parts = (getattr(result, name) for name in outputs)
+        return [
+            (namespace(block).full(members, part) if isinstance(part, int) else part)[0, ...]
+            for part in parts
+        ]
+
+    arrays = map_batches(on_block, numbers, 1 if packed else order, list(outputs.values()))
+    return task.lazy_result(dict(zip(outputs, arrays, strict=True)), order)
+
+
+def _eagerly(task: Task[R], tensor: Any, settings: Settings, fixed: bool) -> R:
+    job = Job(tensor, settings)
+    with Progress(settings.progress, math.prod(job.batch)) as job.progress:
+        return task.solve(job, fixed)

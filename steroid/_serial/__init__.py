@@ -1,1 +1,0 @@
-"""The solvers that take one tensor at a time, until their callers have moved."""
