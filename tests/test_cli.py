@@ -39,6 +39,10 @@ def run(tmp_path, monkeypatch, capsys):
         ("decouple paper.txt --variables u2,u1", "inputs    u2, u1\noutputs   2\nbranches  2"),
         ("decouple paper.txt --branches 1 --samples points.csv", "above the tolerance"),
         ("decouple paper.txt --method powers", "more branches"),
+        ("low-rank tensor.npy --rank 1 --nonnegative --effort 2", "0.889322"),
+        ("eigenpairs tensor.npy", "pairs     11"),
+        ("eigenpairs tensor.npy --count 9 --which smallest -o pairs.mat", "pairs     3"),
+        ("eigenpairs field.npy --order 4 --count 2 --workers 2 --json", '"pairs": 2'),
         ("backends", "numpy     available"),
     ],
 )

@@ -7,6 +7,7 @@ from typing import NoReturn
 from steroid._base.errors import InputError
 from steroid._base.version import __version__
 from steroid._decouple.api import METHODS
+from steroid._eigenpairs.api import WHICH
 from steroid._paper.plan import FITS, SOLVERS
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
@@ -45,6 +46,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_common(short, "a tensor, as for decompose")
     _add_tensor_options(short)
     short.add_argument("--rank", type=int, metavar="K", help="approximate with at most K terms")
+    short.add_argument("--nonnegative", action="store_true", help="allow no negative weight")
+    _add_effort(short)
+
+    pairs = command("eigenpairs", "find the stationary points of a symmetric tensor's form on the sphere")
+    _add_common(pairs, "a tensor, as for decompose")
+    _add_tensor_options(pairs)
+    pairs.add_argument("--count", type=int, metavar="K", help="only the K highest local maxima")
+    pairs.add_argument("--which", choices=WHICH, default="largest", help="'smallest' asks for minima")
+    _add_effort(pairs)
 
     branches = command("decouple", "write polynomials as a few univariate branches")
     _add_common(branches, "polynomials as text, or a PNLSS model in a .mat file")
@@ -73,7 +83,12 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
     )
 
 
+def _add_effort(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--effort", type=float, default=1.0, help="scales the bound on the search's work")
+
+
 def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, metavar="K", help="CPU threads for a batch")
     parser.add_argument(
         "--order", type=int, metavar="D", help="the last D axes form a tensor; the others, a batch"
     )

@@ -12,17 +12,16 @@ from typing import Any
 
 from steroid._base.errors import BackendError, ConvergenceWarning, InputError
 from steroid._cli.arguments import build_parser
-from steroid._cli.summary import summarize
+from steroid._cli.summary import Result, length_of, summarize
 from steroid._decompose.api import decompose
 from steroid._decouple.api import decouple
-from steroid._decouple.result import Decoupling
+from steroid._eigenpairs.api import z_eigenpairs
 from steroid._files.load import load, load_samples
 from steroid._files.records import to_json
 from steroid._files.request import Request
 from steroid._files.save import save, writable
 from steroid._kernels.registry import backend_names, why_unavailable
 from steroid._low_rank.api import low_rank
-from steroid._objects.decomposition import Decomposition
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 
@@ -63,22 +62,17 @@ def _run(options: Namespace) -> int:
     if options.output is not None:
         save(options.output, result)
     if options.json:
-        length = (
-            {"terms": result.weights.shape[-1]}
-            if isinstance(result, Decomposition)
-            else {"branches": len(result.bias)}
-        )
-        print(json.dumps(length | {"seconds": seconds} | to_json(result)), flush=True)
+        print(json.dumps(length_of(result) | {"seconds": seconds} | to_json(result)), flush=True)
     else:
         print(summarize(result, seconds), flush=True)
     misses = [warning.message for warning in caught if warning.category is ConvergenceWarning]
     return _report(misses[0], MISSED_TOLERANCE) if misses else 0
 
 
-def _solve(source: object, options: Namespace) -> Decomposition | Decoupling:
+def _solve(source: object, options: Namespace) -> Result:
     common: dict[str, Any] = {name: getattr(options, name) for name in ("tol", "backend", "max_memory")}
     common["progress"] = sys.stderr.isatty()
-    if isinstance(source, Decomposition | Decoupling):
+    if isinstance(source, Result):
         raise InputError(f"{options.file} holds a saved result, not a tensor or polynomials")
     if options.command == "decouple":
         if not isinstance(source, PolynomialMap):
@@ -86,8 +80,13 @@ def _solve(source: object, options: Namespace) -> Decomposition | Decoupling:
         samples = None if options.samples is None else load_samples(options.samples, options.decimal)
         return decouple(source, options.branches, method=options.method, samples=samples, **common)
     tensor = SymmetricTensor.from_polynomial(source) if isinstance(source, PolynomialMap) else source
+    common["workers"] = options.workers
     if options.command == "low-rank":
-        return low_rank(tensor, options.rank, **common)
+        return low_rank(
+            tensor, options.rank, nonnegative=options.nonnegative, effort=options.effort, **common
+        )
+    if options.command == "eigenpairs":
+        return z_eigenpairs(tensor, options.count, which=options.which, effort=options.effort, **common)
     own = {name: getattr(options, name) for name in ("fit", "solver", "exhaustive", "max_passes")}
     return decompose(tensor, **own, **common)
 

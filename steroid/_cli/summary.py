@@ -1,22 +1,48 @@
 """Short, readable accounts of results."""
 
+from typing import TypeAlias
+
 import numpy as np
 
+from steroid._base.arrays import HostArray
 from steroid._decouple.result import Decoupling
 from steroid._objects.decomposition import Decomposition
+from steroid._objects.eigenpairs import ZEigenpairs
+
+Result: TypeAlias = Decomposition | Decoupling | ZEigenpairs
 
 _SHOWN = 8
 
 
-def summarize(result: Decomposition | Decoupling, seconds: float) -> str:
-    facts, details = _decomposition(result) if isinstance(result, Decomposition) else _decoupling(result)
-    met = np.asarray(result.converged)
-    verdict = f"{met.sum()} of {met.size} within" if met.ndim else "within" if met else "above"
-    facts["residual"] = f"{np.max(result.residual, initial=0):.2e} ({verdict} the tolerance)"
+def length_of(result: Result) -> dict[str, int]:
+    if isinstance(result, Decoupling):
+        return {"branches": len(result.bias)}
+    return {"terms" if isinstance(result, Decomposition) else "pairs": result.vectors.shape[-1]}
+
+
+def summarize(result: Result, seconds: float) -> str:
+    if isinstance(result, ZEigenpairs):
+        facts, details = _eigenpairs(result)
+    else:
+        facts, details = _decomposition(result) if isinstance(result, Decomposition) else _decoupling(result)
+        met = np.asarray(result.converged)
+        verdict = f"{met.sum()} of {met.size} within" if met.ndim else "within" if met else "above"
+        facts["residual"] = f"{np.max(result.residual, initial=0):.2e} ({verdict} the tolerance)"
     facts["time"] = f"{seconds:.3g} s"
     return "\n".join(
         [*(f"{name:<10}{fact}" for name, fact in facts.items()), *([""] if details else []), *details]
     )
+
+
+def _eigenpairs(result: ZEigenpairs) -> tuple[dict[str, str], list[str]]:
+    *batch, _, pairs = result.vectors.shape
+    unsaturated = np.size(result.saturated) - np.count_nonzero(result.saturated)
+    search = "ran out of effort" + f" for {unsaturated}" * bool(batch) + "; raise --effort"
+    facts = {"search": search if unsaturated else "new starts had stopped finding new pairs"}
+    if batch:
+        return {"batch": " x ".join(map(str, batch)), "pairs": f"up to {pairs} each"} | facts, []
+    values = result.values[~np.isnan(result.values)]
+    return {"pairs": str(len(values))} | facts, _vector_table("value", values, result.vectors, "pairs")
 
 
 def _decomposition(result: Decomposition) -> tuple[dict[str, str], list[str]]:
@@ -30,13 +56,17 @@ def _decomposition(result: Decomposition) -> tuple[dict[str, str], list[str]]:
         facts["terms"] += " (provably the fewest)"
     else:
         facts["terms"] += f" (the tolerance needs at least {result.rank_lower_bound})"
+    return facts, _vector_table("weight", result.weights, result.vectors, "terms")
+
+
+def _vector_table(title: str, numbers: HostArray, vectors: HostArray, things: str) -> list[str]:
     rows = [
-        f"{weight:>13.6g}  "
+        f"{number:>13.6g}  "
         + " ".join(f"{entry:7.4f}" for entry in vector[:_SHOWN])
-        + " ..." * (dim > _SHOWN)
-        for weight, vector in zip(result.weights[:_SHOWN], result.vectors.T, strict=False)
+        + " ..." * (len(vector) > _SHOWN)
+        for number, vector in zip(numbers[:_SHOWN], vectors.T, strict=False)
     ]
-    return facts, [f"{'weight':>13}   vector", *rows, *_more(terms, "terms")] if rows else []
+    return [f"{title:>13}   vector", *rows, *_more(len(numbers), things)] if rows else []
 
 
 def _decoupling(result: Decoupling) -> tuple[dict[str, str], list[str]]:

@@ -68,7 +68,7 @@ def load(
 
     Returns
     -------
-    SymmetricTensor, PolynomialMap, Decomposition or Decoupling
+    SymmetricTensor, PolynomialMap, Decomposition, ZEigenpairs or Decoupling
         Holding NumPy arrays.
 
     Raises

@@ -19,6 +19,7 @@ from steroid._decouple.branches import Branches
 from steroid._decouple.result import Decoupling
 from steroid._kernels.workspace import on_host
 from steroid._objects.decomposition import Decomposition
+from steroid._objects.eigenpairs import ZEigenpairs
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 from steroid._tensors.entries import Entries
@@ -26,13 +27,14 @@ from steroid._tensors.entries import Entries
 FORMAT_VERSION = 1
 HEADER = "steroid_header"
 
-Saved: TypeAlias = Decomposition | Decoupling | SymmetricTensor | PolynomialMap
+Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap
 
+_MAY_BE_MISSING = ("values", "residuals")
 _DTYPES = ("float32", "float64", "int32", "int64", "bool")
 
 
 def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
-    if isinstance(item, Decomposition | Decoupling):
+    if isinstance(item, Decomposition | Decoupling | ZEigenpairs):
         parts = {field.name: getattr(item, field.name) for field in fields(item) if field.name != "variables"}
     elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Entries):
         parts = {"indices": item._stored.indices, "values": item._stored.values, "dim": item.dim}
@@ -56,7 +58,13 @@ def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
 
 def to_json(item: Saved) -> dict[str, Any]:
     header, arrays = to_record(item)
-    return {HEADER: header, **{name: array.tolist() for name, array in arrays.items()}}
+    return {HEADER: header, **{name: _listed(array) for name, array in arrays.items()}}
+
+
+def _listed(array: HostArray) -> Any:
+    """JSON has no NaN, so a missing value is null."""
+    missing = array != array
+    return (np.where(missing, np.array(None), array) if missing.any() else array).tolist()
 
 
 def from_record(stored: dict[str, Any]) -> Saved:
@@ -80,6 +88,8 @@ def from_record(stored: dict[str, Any]) -> Saved:
 
 def _restored(name: str, stored: Any, dtype: str, shape: list[int]) -> HostArray:
     array = np.asarray(stored)
+    if array.dtype == object and name in _MAY_BE_MISSING:
+        array = array.astype(float)
     fits = all(isinstance(size, int) for size in shape) and array.size == math.prod(shape)
     if dtype not in _DTYPES or not fits or (array.size and array.dtype.kind not in "biuf"):
         raise InputError(f"the saved result is damaged: {name} is not a {dtype} array of shape {shape}")
@@ -102,6 +112,12 @@ def _decomposition(arrays: dict[str, HostArray], _: tuple[str, ...]) -> Decompos
     return Decomposition(
         **parts | {"order": valid_order(parts["order"]), "history": tuple(parts["history"].tolist())}
     )
+
+
+def _eigenpairs(arrays: dict[str, HostArray], _: tuple[str, ...]) -> ZEigenpairs:
+    *batch, _dim, pairs = arrays["vectors"].shape
+    _require_shapes(arrays, values=(*batch, pairs), residuals=(*batch, pairs), saturated=tuple(batch))
+    return ZEigenpairs(**arrays | ({} if batch else {"saturated": arrays["saturated"].item()}))
 
 
 def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Decoupling:
@@ -133,6 +149,7 @@ def _polynomials(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Po
 _KINDS: dict[type, Callable[[dict[str, HostArray], tuple[str, ...]], Saved]] = {
     Decomposition: _decomposition,
     Decoupling: _decoupling,
+    ZEigenpairs: _eigenpairs,
     SymmetricTensor: _tensor,
     PolynomialMap: _polynomials,
 }

@@ -23,7 +23,7 @@ def save(path: str | os.PathLike[str], result: Saved) -> None:
     ----------
     path : path
         Ending in .npz, .mat or .json.
-    result : Decomposition, Decoupling, SymmetricTensor or PolynomialMap
+    result : Decomposition, ZEigenpairs, Decoupling, SymmetricTensor or PolynomialMap
         Of any array library. Each of its arrays is stored under the attribute's name.
 
     Examples
