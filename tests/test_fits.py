@@ -104,3 +104,10 @@ def test_joint_takes_lists_and_refuses_mixed_ones(rng):
         steroid.decompose_joint([np.eye(2), np.eye(3)])
     with pytest.raises(InputError, match="stack"):
         steroid.decompose_joint(SymmetricTensor([1, 2, 3], 2, 2))
+
+
+def test_nonnegative_where_columns_stall():
+    tensor = oracle.outer_sum(np.ones(9), np.random.default_rng(0).uniform(size=(4, 9)), 4)
+    for result in (steroid.decompose(tensor, fit="nonnegative"), steroid.low_rank(tensor, nonnegative=True)):
+        assert result.weights.min() > 0
+        assert oracle.residual(tensor, result) <= 1e-12

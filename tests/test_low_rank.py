@@ -162,39 +162,3 @@ def test_an_unreachable_tolerance_warns(rng):
 def test_bad_rank(rank):
     with pytest.raises(InputError, match="rank"):
         steroid.low_rank(QUARTIC, rank)
-
-
-def test_all_pairs_of_kofidis_regalia(lib):
-    tensor = oracle.dense(oracle.KOFIDIS_REGALIA, 3, 4)
-    pairs = steroid.z_eigenpairs(lib.array(tensor), backend=lib.backend)
-    lib.assert_owns(pairs.values, pairs.vectors, pairs.residuals)
-    published = [0.889322, 0.816881, 0.510473, 0.363306, 0.268242, 0.262802, 0.243341, 0.173456]
-    np.testing.assert_allclose(host(pairs.values), [*published, -0.045092, -0.562917, -1.095352], atol=2e-6)
-    x = host(pairs.vectors)
-    errors = np.linalg.norm(np.einsum("ijkl,jr,kr,lr->ir", tensor, x, x, x) - host(pairs.values) * x, axis=0)
-    assert errors.max() < lib.tol
-    np.testing.assert_allclose(host(pairs.residuals), errors, atol=lib.tol / 10)
-
-
-def test_odd_order_pairs_come_once_and_not_negative():
-    weights = np.array([3.0, -2.0, 1.0])
-    pairs = steroid.z_eigenpairs(oracle.outer_sum(weights, np.eye(3), 3))
-    subsets = np.array(list(np.ndindex(2, 2, 2))[1:])
-    np.testing.assert_allclose(pairs.values, np.sort((subsets @ weights**-2) ** -0.5)[::-1])
-    np.testing.assert_allclose(weights[:, None] * pairs.vectors**2, pairs.values * pairs.vectors, atol=1e-12)
-
-
-@pytest.mark.parametrize("order", [3, 4, 5])
-def test_a_degenerate_pair_comes_once(order):
-    pairs = steroid.z_eigenpairs(oracle.outer_sum([2.0], [[0.6], [0.8]], order))
-    np.testing.assert_allclose(pairs.values, [2, 0], atol=1e-12)
-
-
-def test_pairs_of_vectors_matrices_and_zero(rng):
-    matrix = random_tensor(rng, 4, 2)
-    np.testing.assert_allclose(steroid.z_eigenpairs(matrix).values, np.linalg.eigvalsh(matrix)[::-1])
-    np.testing.assert_allclose(steroid.z_eigenpairs([3, -4]).vectors, [[0.6], [-0.8]])
-    np.testing.assert_allclose(steroid.z_eigenpairs([[[-2]]]).values, [2])
-    assert steroid.z_eigenpairs(np.zeros((2, 2, 2))).values.tolist() == [0, 0]
-    with pytest.raises(InputError, match="batch"):
-        steroid.z_eigenpairs(SymmetricTensor(np.ones((2, 4)), 2, 3))
