@@ -29,8 +29,8 @@ _TWO_NUMBERS = re.compile(
 )
 
 
-class _MissingFile(InputError, FileNotFoundError):
-    pass
+class _MissingFile(FileNotFoundError, InputError):
+    """In the other order of the bases, Dask could not send it back from a worker."""
 
 
 def load(

@@ -109,9 +109,8 @@ def _decomposition(arrays: dict[str, HostArray], _: tuple[str, ...]) -> Decompos
     stack = arrays["weights"].shape[:-1] if not batch else tuple(batch)
     _require_shapes(arrays, weights=(*stack, terms), residual=tuple(batch), converged=tuple(batch))
     parts: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-    return Decomposition(
-        **parts | {"order": valid_order(parts["order"]), "history": tuple(parts["history"].tolist())}
-    )
+    parts.update(order=valid_order(parts["order"]), history=tuple(parts["history"].tolist()))
+    return Decomposition(**parts)
 
 
 def _eigenpairs(arrays: dict[str, HostArray], _: tuple[str, ...]) -> ZEigenpairs:
