@@ -12,13 +12,14 @@ from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.memory import Budget
 from steroid._kernels.workspace import Workspace
+from steroid._objects.conversions import Conversions
 from steroid._polynomials.map import as_polynomial_map
 from steroid._tensors import dense, moments, tables
 from steroid._tensors.entries import Entries, unique_entries
 from steroid._tensors.space import Space
 
 
-class SymmetricTensor:
+class SymmetricTensor(Conversions):
     """A real symmetric tensor, or a batch of them, stored as its N = C(n+d-1, d) unique entries.
 
     Parameters
