@@ -1,0 +1,43 @@
+"""The last release, imported beside the working tree so that both are timed in one process."""
+
+import atexit
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+from harness import options
+
+COMMIT = "0f26cf7"
+
+
+def _modules():
+    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.startswith("steroid")}
+
+
+def _load():
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(["git", "archive", COMMIT], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    ours, path = _modules(), list(sys.path)
+    sys.path[:0] = [folder, f"{folder}/backends"]
+    try:
+        package = import_module("steroid")
+        for backend in ("numpy", options.backend):  # backends are imported when first used
+            package.decompose([1.0], backend=backend)
+        return package
+    finally:
+        _modules()
+        sys.modules.update(ours)
+        sys.path[:] = path
+
+
+release = _load()
+
+
+def released(tensor):
+    """A packed tensor as the release's own type."""
+    return release.SymmetricTensor(tensor.values, tensor.dim, tensor.order)
