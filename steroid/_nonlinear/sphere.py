@@ -138,9 +138,11 @@ def _uphill(points: Points) -> Array:
     """Conjugate gradients on M y = g, which stop at the radius or where M is not positive (Steihaug)."""
     ws, dim, order = points.form.space
     xp, dot = ws.xp, partial(_dot, ws)
-    residual = direction = points.sign * points.slope
+    # Near the top, the slope's round-off along the vector is no longer small beside the slope.
+    residual = direction = points.sign * (points.slope - points.vector * dot(points.vector, points.slope))
     energy, move = dot(residual, residual), xp.zeros_like(residual)
     enough = energy * xp.minimum(divide(energy, points.value**2), _LOOSEST_STEP**2)
+    enough = xp.maximum(enough, (ws.eps * points.value) ** 2)
     active = (energy > 0) & ~points.done[:, None, None]
     for number in range(1, min(dim - 1, _MOST_DIRECTIONS) + 1):
         image = points.sign * (points.value * direction - (order - 1) * points.near.bend(direction))
