@@ -31,7 +31,15 @@ class StandIn:
             get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 5),
             **{
                 name: getattr(np, name)
-                for name in ("ndarray", "asarray", "ascontiguousarray", "concatenate", "empty")
+                for name in (
+                    "ndarray",
+                    "asarray",
+                    "ascontiguousarray",
+                    "concatenate",
+                    "empty",
+                    "zeros",
+                    "add",
+                )
             },
         )
         self.modules = {

@@ -90,6 +90,11 @@ class CuPyBackend(PortableBackend):
             self._kernels[left.dtype]((blocks,), (_THREADS,), (*arrays, product, *sizes))
         return product
 
+    def add_rows(self, rows: Array, positions: Array, size: int) -> Array:
+        sums = cupy.zeros((size, rows.shape[1]), dtype=rows.dtype)
+        cupy.add.at(sums, positions, rows)
+        return sums
+
     def adopt(self, array: Any, to_host: Callable[[Any], NDArray[Any]]) -> Array:
         if isinstance(array, cupy.ndarray):
             return array

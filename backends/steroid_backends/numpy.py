@@ -78,6 +78,14 @@ class NumPyBackend(PortableBackend):
         product *= right.take(right_rows, axis=-2)
         return product
 
+    def add_rows(self, rows: Array, positions: Array, size: int) -> Any:
+        count = len(rows)
+        if rows.shape[1] == 1:
+            return np.bincount(positions, rows[:, 0], size).astype(rows.dtype, copy=False)[:, None]
+        from scipy.sparse import csc_array
+
+        return csc_array((np.ones(count, rows.dtype), positions, np.arange(count + 1)), (size, count)) @ rows
+
     def adopt(self, array: Any, to_host: Callable[[Any], Array]) -> Array:
         return to_host(array)
 

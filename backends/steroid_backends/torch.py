@@ -63,6 +63,9 @@ class TorchBackend(PortableBackend):
         product = left.contiguous().index_select(-2, left_rows)
         return product.mul_(right.contiguous().index_select(-2, right_rows))
 
+    def add_rows(self, rows: Tensor, positions: Tensor, size: int) -> Tensor:
+        return rows.new_zeros((size, rows.shape[1])).index_add(0, positions, rows)
+
     def adopt(self, array: Any, to_host: Callable[[Any], NDArray[Any]]) -> Tensor:
         if isinstance(array, Tensor):
             return array if array.device.type in ("cpu", "cuda") else array.cpu()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray, divide, namespace
+from steroid._base.arrays import Array, HostArray, device_of, divide, namespace
 from steroid._base.memory import free_host_memory
 
 
@@ -110,3 +110,10 @@ class PortableBackend:
     def solve(self, matrices: Array, targets: Array) -> Array:
         """What `factorize` solves, for matrices that are used once."""
         return self.factorize(matrices)(targets)
+
+    def add_rows(self, rows: Array, positions: Array, size: int) -> Array:
+        """Sums (size, k) of `rows` (m, k), each added at its position (m,). The standard cannot scatter."""
+        values = self.to_host(rows)
+        sums = np.zeros((size, rows.shape[1]), values.dtype)
+        np.add.at(sums, self.to_host(positions), values)
+        return self.from_host(sums, namespace(rows), rows.dtype, device_of(rows))
