@@ -118,9 +118,7 @@ def test_dask_matches_the_tensor(rng, options):
     np.testing.assert_allclose(values[0, :, 0], field[0].sum(axis=(1, 2, 3, 4)), atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "function", [steroid.z_eigenpairs, steroid.embed, lambda array: SymmetricTensor.from_samples(array, 2)]
-)
+@pytest.mark.parametrize("function", [steroid.z_eigenpairs, steroid.embed])
 def test_other_functions_refuse_dask(function):
     with pytest.raises(InputError, match="compute"):
         function(da.ones((2, 2)))

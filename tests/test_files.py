@@ -332,7 +332,7 @@ def test_files_of_format_version_1_still_open(suffix):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda stored: stored["steroid_header"].update(format_version=2), "version 2.*upgrade"),
+        (lambda stored: stored["steroid_header"].update(format_version=3), "version 3.*upgrade"),
         (lambda stored: stored.pop("weights"), "damaged"),
         (lambda stored: stored["weights"].pop(), "damaged"),
         (lambda stored: stored["steroid_header"]["arrays"].update(vectors=["float64", [4, 2]]), "damaged"),

@@ -1,5 +1,6 @@
 """Arrays of any library: their namespace, and the checks that user data passes on the way in."""
 
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -41,12 +42,17 @@ def as_real(data: object, name: str) -> Array:
         return data
     if isinstance(data, np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array; fill the masked entries first, with .filled(value)")
+    if hasattr(data, "tocoo"):
+        raise InputError(f"{name} is a SciPy sparse array; here it must be dense, so call .toarray()")
     array: Array = data
     if isinstance(data, _NUMPY_TYPES) or not array_api_compat.is_array_api_obj(data):
         try:
             array = np.asarray(data)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+        if array.dtype == object and hasattr(data, "to_numpy"):  # a data frame with nullable columns
+            with suppress(TypeError, ValueError):
+                array = _numeric_frame(data)
         if array.dtype.kind not in "biufc":
             raise InputError(
                 f"{name} must be an array of real numbers, not {type(data).__name__} with dtype {array.dtype}"
@@ -55,6 +61,12 @@ def as_real(data: object, name: str) -> Array:
         raise InputError(f"{name} has a sparse layout; use SymmetricTensor.from_entries for sparse input")
     if namespace(array).isdtype(array.dtype, "complex floating"):
         raise InputError(f"{name} is complex ({array.dtype}); only real input is supported")
+    return array
+
+
+def _numeric_frame(frame: Any) -> HostArray:
+    kinds = {getattr(dtype, "kind", "O") for dtype in (frame.dtypes if frame.ndim > 1 else [frame.dtype])}
+    array: HostArray = frame.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else np.asarray(frame)
     return array
 
 

@@ -29,14 +29,14 @@ class Cost(NamedTuple):
 def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: int = 1) -> list[T]:
     """``work(space, entries (B, K, N))`` for each chunk."""
     ws, budget, members = job.ws, job.budget, math.prod(job.batch) // stack
+    with ws.scope():
+        entries = job.entries(stack)
     each = cost.held + cost.used
     step = budget.how_many(
         _BUDGET_SHARE * cost.held + cost.used, min(members, cost.blocks * ws.block_bytes // each)
     )
     step = math.ceil(members / math.ceil(members / step)) if members else step  # no short chunk at the end
     budget.hold(step * cost.held, job.work)
-    with ws.scope():
-        entries = job.entries(stack)
 
     def on_chunk(rows: slice) -> T:
         own = ws.for_members(rows.stop - rows.start, cost.unknowns) if cost.unknowns else ws

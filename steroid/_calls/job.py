@@ -1,6 +1,7 @@
 """Taking a caller's tensor in: checked, packed, and with a workspace and memory for working on it."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from steroid._base.arguments import positive_number, whole_number
@@ -11,6 +12,8 @@ from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
 from steroid._objects.tensor import SymmetricTensor
 from steroid._tensors import dense, tables
+from steroid._tensors.entries import Entries
+from steroid._tensors.moments import Sampled
 from steroid._tensors.space import Space, normalized
 
 
@@ -34,10 +37,10 @@ class Settings(NamedTuple):
 class Job:
     """`home` is the caller's own workspace, and `space` lies in the chosen backend's.
 
-    Both `values` and `space` cover only the variables that sparse input touches.
+    `stored`, `values` and `space` cover only the variables that sparse input touches.
     """
 
-    def __init__(self, tensor: Any, settings: Settings) -> None:
+    def __init__(self, tensor: Any, settings: Settings, spare_variable: bool = False) -> None:
         numbers, self.dim, self.order = describe(tensor, settings.order)
         self.settings, self.home = settings, Workspace.of(numbers)
         self.tol = settings.tol or self.home.default_tol
@@ -47,15 +50,26 @@ class Job:
             self.ws = self.home.using(settings.backend)
             self.budget = self.ws.budget(settings.max_memory)
             if isinstance(tensor, SymmetricTensor):
-                self.values, self._touched = tensor._compact(self.budget)
+                self.stored = tensor._stored
             else:
                 space = Space(self.home, self.dim, self.order)
-                self.values, self.skew = dense.pack(space, numbers, settings.symmetrize, self.budget)
+                numbers, self.skew = dense.pack(space, numbers, settings.symmetrize, self.budget)
+                self.stored = numbers
+        if isinstance(self.stored, Entries):
+            self.stored, touched = self.stored.compacted(self.dim, spare_variable)
+            self._touched = touched if len(touched) < self.dim else None
         self.space = Space(self.ws, self.dim if self._touched is None else len(self._touched), self.order)
-        self.batch = tuple(self.values.shape[:-1])
+        self.batch = tuple(numbers.shape[:-1])
         self.progress = Progress()
         self.work = f"a tensor with n={self.space.dim}, d={self.order}"
+
+    @cached_property
+    def values(self) -> Array:
+        """The unique entries (..., N) at home. Samples and sparse entries are packed only now."""
         self.budget.hold(tables.table_bytes(self.space.dim, self.order), self.work)
+        if isinstance(self.stored, Entries):
+            return self.stored.packed(self.space.dim, self.budget)
+        return self.stored.packed(self.budget) if isinstance(self.stored, Sampled) else self.stored
 
     def entries(self, stack: int = 1) -> Array:
         """The unique entries (B, K, N) in the chosen backend, with no gradient record."""

@@ -8,6 +8,7 @@ from steroid._base.arrays import Array, is_lazy, namespace
 from steroid._base.lazy import Output, map_batches
 from steroid._base.progress import Progress
 from steroid._calls.job import Job, Settings, describe
+from steroid._objects.foreign import as_tensor
 from steroid._objects.tensor import SymmetricTensor
 
 R = TypeVar("R")
@@ -15,6 +16,11 @@ R = TypeVar("R")
 
 class Task(ABC, Generic[R]):
     """A public function's own part of the work, with its own options."""
+
+    @property
+    def needs_spare_variable(self) -> bool:
+        """Whether the result depends on there being variables that sparse input does not touch."""
+        return False
 
     @abstractmethod
     def solve(self, job: Job, fixed: bool) -> R:
@@ -29,7 +35,7 @@ class Task(ABC, Generic[R]):
 
 
 def run(task: Task[R], tensor: Any, settings: Settings) -> R:
-    settings = settings.checked()
+    settings, tensor = settings.checked(), as_tensor(tensor, settings.symmetrize)
     numbers, dim, order = describe(tensor, settings.order)
     if not is_lazy(numbers):
         return _eagerly(task, tensor, settings, fixed=False)
@@ -52,6 +58,6 @@ def run(task: Task[R], tensor: Any, settings: Settings) -> R:
 
 
 def _eagerly(task: Task[R], tensor: Any, settings: Settings, fixed: bool) -> R:
-    job = Job(tensor, settings)
+    job = Job(tensor, settings, task.needs_spare_variable)
     with Progress(settings.progress, math.prod(job.batch)) as job.progress:
         return task.solve(job, fixed)

@@ -7,6 +7,7 @@ from steroid._base.arrays import Array
 from steroid._calls.job import Job, Settings
 from steroid._kernels.protocol import Backend
 from steroid._numerics.pool import occupied
+from steroid._objects.foreign import as_tensor
 from steroid._objects.tensor import SymmetricTensor
 from steroid._paper.tree import generic_leaves, grow_tree, tree_bytes
 from steroid._tensors import tables
@@ -74,6 +75,7 @@ def pure_powers(
     >>> steroid.pure_powers(steroid.SymmetricTensor([24, 18, 12, 6], dim=2, order=3))
     PurePowers(vectors=4, eigendecompositions=3, embeddings=1)
     """
+    tensor = as_tensor(tensor, symmetrize)
     packed = isinstance(tensor, SymmetricTensor)
     if packed:  # the tail has every entry, and the embedding depends on which axis is first
         tensor = SymmetricTensor(tensor.values, tensor.dim, tensor.order)

@@ -7,7 +7,7 @@ shape, since MATLAB and JSON keep neither exactly.
 import json
 import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,8 +23,9 @@ from steroid._objects.eigenpairs import ZEigenpairs
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 from steroid._tensors.entries import Entries
+from steroid._tensors.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks eigenpairs, kept samples, and a decomposition's method, uncertainty and spectrum
 HEADER = "steroid_header"
 
 Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap
@@ -38,6 +39,8 @@ def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
         parts = {field.name: getattr(item, field.name) for field in fields(item) if field.name != "variables"}
     elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Entries):
         parts = {"indices": item._stored.indices, "values": item._stored.values, "dim": item.dim}
+    elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Sampled):
+        parts = item._stored._asdict()
     elif isinstance(item, SymmetricTensor):
         parts = {"values": item.values, "dim": item.dim, "order": item.order}
     elif isinstance(item, PolynomialMap):
@@ -46,11 +49,13 @@ def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
         raise InputError(
             f"save takes a result, a SymmetricTensor or a PolynomialMap, not {type(item).__name__}"
         )
+    method = parts.pop("method", None)
     arrays = {name: on_host(value, name) for name, value in parts.items() if value is not None}
     header = {
         "format_version": FORMAT_VERSION,
         "kind": next(kind.__name__ for kind in _KINDS if isinstance(item, kind)),
         "variables": list(getattr(item, "variables", ())),
+        "method": method,
         "arrays": {name: [array.dtype.name, list(array.shape)] for name, array in arrays.items()},
     }
     return header, arrays
@@ -72,14 +77,16 @@ def from_record(stored: dict[str, Any]) -> Saved:
         header = stored[HEADER]
         if not isinstance(header, dict):
             header = json.loads(str(np.ravel(header)[0]))
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"it has format version {header['format_version']!r}, and this release reads version "
+                f"it has format version {header['format_version']!r}, and this release reads up to version "
                 f"{FORMAT_VERSION}; upgrade steroid"
             )
         arrays = {name: _restored(name, stored[name], *layout) for name, layout in header["arrays"].items()}
         build = {kind.__name__: build for kind, build in _KINDS.items()}[header["kind"]]
-        return build(arrays, tuple(map(str, header["variables"])))
+        item = build(arrays, tuple(map(str, header["variables"])))
+        method = header.get("method")
+        return replace(item, method=str(method)) if method and isinstance(item, Decomposition) else item
     except InputError:
         raise
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:
@@ -136,6 +143,15 @@ def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Dec
 
 
 def _tensor(arrays: dict[str, HostArray], _: tuple[str, ...]) -> SymmetricTensor:
+    if "samples" in arrays:
+        order, cumulant, insisted = (arrays[name].item() for name in ("order", "cumulant", "insisted"))
+        dim = arrays["samples"].shape[-1]
+        if cumulant and order != MAX_IMPLICIT_CUMULANT:
+            raise InputError(f"the saved result is damaged: it holds samples for a cumulant of order {order}")
+        # The samples are centred already. They only go through the checks again.
+        sampled(arrays["samples"], valid_order(order), "moment", arrays.get("weights"), True)
+        stored = Sampled(arrays["samples"], arrays.get("weights"), order, cumulant, insisted)
+        return SymmetricTensor._holding(stored, dim, order)
     if "indices" in arrays:
         return SymmetricTensor.from_entries(arrays["indices"], arrays["values"], arrays["dim"].item())
     return SymmetricTensor(arrays["values"], arrays["dim"].item(), arrays["order"].item())

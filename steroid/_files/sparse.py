@@ -10,6 +10,7 @@ from steroid._base.errors import InputError
 from steroid._files.request import Request
 from steroid._files.text import Line, Table, content_lines, parse_number, parse_table, require_clear_decimals
 from steroid._objects.tensor import SymmetricTensor
+from steroid._tensors.dense import cubical_size
 from steroid._tensors.entries import Conflict
 
 MAX_DIM = 10**7
@@ -66,12 +67,6 @@ def _counts(line: Line) -> list[int]:
     if not all(cell.isascii() and cell.isdigit() and len(cell) < 19 for cell in cells):
         raise InputError(f"line {number}: expected whole numbers of a sensible size, not {line[1][:40]!r}")
     return [int(cell) for cell in cells]
-
-
-def cubical_size(sizes: list[int]) -> int:
-    if len(set(sizes)) != 1:
-        raise InputError(f"the tensor is not cubical: its modes have sizes {tuple(sizes)}")
-    return sizes[0]
 
 
 def _listed(table: Table, request: Request) -> SymmetricTensor:

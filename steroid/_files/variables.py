@@ -9,9 +9,10 @@ import numpy as np
 from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
 from steroid._files.request import Request
-from steroid._files.sparse import cubical_size, from_listing
+from steroid._files.sparse import from_listing
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
+from steroid._tensors.dense import cubical_size
 
 Reader = Callable[[], SymmetricTensor | PolynomialMap]
 

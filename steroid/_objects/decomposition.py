@@ -10,7 +10,7 @@ import numpy as np
 from steroid._base.arrays import Array, chunks, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
-from steroid._kernels.workspace import Workspace
+from steroid._kernels.workspace import Workspace, on_host
 from steroid._objects.tensor import SymmetricTensor
 from steroid._plots.results import plot_decomposition
 from steroid._polynomials.map import accept_points
@@ -32,14 +32,20 @@ class Decomposition:
     order : int
     residual : float, or array of shape (...)
         The Frobenius norm of the error over that of the tensor, measured on these terms.
+    residual_uncertainty : float, or array of shape (...)
+        The standard error of `residual`. It is 0 unless the tensor was never formed.
     converged : bool, or array of shape (...)
-        Whether the residual is within `tol`.
+        Whether the residual, plus three times its uncertainty, is within `tol`.
+    method : {"tree", "interpolation", "search"}, or None
+        What made the terms; the last is `low_rank`. None if they were built by hand or saved without it.
     passes : int
         The passes made; in a batch, by the member that needed most.
     history : tuple of float
         The residual after each pass; in a batch, the largest. A pass with no fit gives its tail's norm.
     rank_lower_bound : int, array of shape (...), or None
         From `low_rank`: no sum of fewer terms comes within `tol`.
+    spectrum : array of shape (m,), or None
+        For one tensor and ``rank="auto"``, the singular values that chose the rank, over the largest.
 
     Examples
     --------
@@ -57,6 +63,9 @@ class Decomposition:
     passes: Any
     history: tuple[float, ...] = ()
     rank_lower_bound: Any = None
+    method: str | None = None
+    residual_uncertainty: Any = 0.0
+    spectrum: Array | None = None
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.weights, self.vectors))
@@ -139,7 +148,7 @@ class Decomposition:
         return self.weights, [self.vectors] * self.order
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the weights and the residual by pass, with matplotlib.
+        """Draw the weights, with matplotlib; and the residual by pass, or the spectrum that chose the rank.
 
         Parameters
         ----------
@@ -156,8 +165,8 @@ class Decomposition:
         >>> weights_axes, residual_axes = steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).plot()
         """
         self._require_single("plot")
-        weights = Workspace.of(self.weights).backend.to_host(self.weights)
-        return plot_decomposition(weights, self.history, ax)
+        spectrum = None if self.spectrum is None else on_host(self.spectrum, "spectrum")
+        return plot_decomposition(on_host(self.weights, "weights"), self.history, spectrum, ax)
 
     def _lazily(self, method: Callable[["Decomposition"], Array], shape: tuple[int, ...]) -> Array:
         order = self.order
@@ -182,13 +191,17 @@ class Decomposition:
         if self._batch:
             facts.insert(0, f"batch={self._batch}")
         if isinstance(self.residual, float):
-            facts += [f"residual={self.residual:.1e}", f"converged={self.converged}"]
+            doubt = f" +- {self.residual_uncertainty:.0e} (estimated)" if self.residual_uncertainty else ""
+            facts += [f"residual={self.residual:.1e}{doubt}", f"converged={self.converged}"]
         elif is_lazy(self.residual):
             facts.append("lazy")
         elif total := math.prod(self.residual.shape):
             ws = Workspace.of(self.residual)
             met = int(ws.xp.sum(ws.count(self.converged)))
-            facts += [f"residual<={float(ws.xp.max(self.residual)):.1e}", f"converged={met}/{total}"]
+            doubt = " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
+            facts += [f"residual<={float(ws.xp.max(self.residual)):.1e}{doubt}", f"converged={met}/{total}"]
         if isinstance(self.rank_lower_bound, int):
             facts.append(f"rank_lower_bound={self.rank_lower_bound}")
+        if self.method is not None:
+            facts.append(f"method={self.method!r}")
         return f"Decomposition({', '.join(facts)})"

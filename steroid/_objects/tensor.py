@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arguments import one_of, valid_order, whole_number
-from steroid._base.arrays import Array, HostArray, as_float, as_real, divide, is_lazy, norm, require_finite
+from steroid._base.arguments import valid_order, whole_number
+from steroid._base.arrays import Array, as_float, as_real, is_lazy, require_finite
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.memory import Budget
 from steroid._kernels.workspace import Workspace
 from steroid._objects.conversions import Conversions
-from steroid._polynomials.map import as_polynomial_map
+from steroid._polynomials.map import accept_points, as_polynomial_map
 from steroid._tensors import dense, moments, tables
 from steroid._tensors.entries import Entries, unique_entries
+from steroid._tensors.evaluate import evaluate, frobenius_norm
+from steroid._tensors.moments import Sampled
 from steroid._tensors.space import Space
 
 
@@ -48,7 +50,7 @@ class SymmetricTensor(Conversions):
                 f"a tensor with dim={dim} and order={order} has {size} unique entries, but values has "
                 f"shape {tuple(array.shape)}"
             )
-        self._stored: Array | Entries = as_float(array, "values")
+        self._stored: Array | Entries | Sampled = as_float(array, "values")
         # A broadcast view can be too large even to scan. Whatever would use it refuses it.
         if not is_lazy(array) and Budget().allows(math.prod(array.shape)):
             require_finite(self._stored, "values")
@@ -89,16 +91,30 @@ class SymmetricTensor(Conversions):
         return cls(values, dim, modes)
 
     @classmethod
-    def from_samples(cls, samples: Any, order: int, *, kind: str = "moment") -> "SymmetricTensor":
-        """Accumulate a moment or cumulant tensor, a slice of the samples at a time.
+    def from_samples(
+        cls,
+        samples: Any,
+        order: int,
+        *,
+        kind: str = "moment",
+        weights: Any = None,
+        implicit: bool | None = None,
+    ) -> "SymmetricTensor":
+        """Build a moment or cumulant tensor, a block of the samples at a time.
 
         Parameters
         ----------
         samples : array_like, shape (..., m, n)
-            One observation per row. Means divide by m, with no bias correction.
+            One observation per row. Means divide by m, with no bias correction. A Dask array (m, n) is
+            reduced chunk by chunk; a batch of such arrays gives a lazy batch of packed tensors.
         order : int
-            Any order for moments; up to 12 for cumulants.
+            Any order for moments; up to 12 for cumulants, and up to 4 for implicit ones.
         kind : {"moment", "central", "cumulant"}
+        weights : array_like, shape (..., m) or (m,), optional
+            Not negative. Only their ratios count.
+        implicit : bool, optional
+            Keep the samples, not copied, and form the tensor only if `values`, `to_dense` or `decompose`
+            asks. By default a copy of them is kept where packing would be slow or refused.
 
         Examples
         --------
@@ -107,16 +123,24 @@ class SymmetricTensor(Conversions):
         array([-2.])
         """
         data, order = as_float(samples, "samples"), valid_order(order)
-        if one_of(kind, "kind", moments.KINDS) == "cumulant":
-            whole_number(order, "the order of a cumulant", most=moments.MAX_CUMULANT_ORDER)
-        if data.ndim < 2 or 0 in data.shape[-2:]:
-            raise InputError(f"samples must have shape (m, n) with m, n >= 1, not {tuple(data.shape)}")
-        require_finite(data, "samples")
-        ws, dim = Workspace.of(data), data.shape[-1]
-        with ws.scope():
-            values = moments.sample_statistic(Space(ws, dim, order), data, kind)
-            require_finite(values, f"the {kind} tensor overflows, so rescale the samples: it")
-        return cls(values, dim, order)
+        if is_lazy(data) and data.ndim > 2:
+            if implicit or np.ndim(weights) > 1:
+                raise InputError("a Dask batch of samples is always packed, and takes weights of shape (m,)")
+            [values] = map_batches(
+                lambda block: [cls.from_samples(block, order, kind=kind, weights=weights).values],
+                data,
+                2,
+                [((tables.count(data.shape[-1], order),), float)],
+            )
+            return cls(values, data.shape[-1], order)
+        stored = moments.sampled(data, order, kind, weights, implicit)
+        ws = Workspace.of(stored.rows.like)
+        if not (stored.is_better_kept() if implicit is None else implicit):
+            return cls(stored.packed(ws.budget()), data.shape[-1], order)
+        if not implicit and stored.samples is data and not is_lazy(data):
+            with ws.scope():
+                stored = stored._replace(samples=ws.xp.astype(data, data.dtype, copy=True))
+        return cls._holding(stored, data.shape[-1], order)
 
     @classmethod
     def from_entries(cls, indices: Any, values: Any, dim: int) -> "SymmetricTensor":
@@ -139,11 +163,9 @@ class SymmetricTensor(Conversions):
         array([[0., 5.],
                [5., 0.]])
         """
-        tensor = cls.__new__(cls)
-        tensor._dim = whole_number(dim, "dim")
-        tensor._stored = unique_entries(indices, values, tensor._dim)
-        tensor._order = tensor._stored.indices.shape[1]
-        return tensor
+        dim = whole_number(dim, "dim")
+        entries = unique_entries(indices, values, dim)
+        return cls._holding(entries, dim, entries.indices.shape[1])
 
     @classmethod
     def from_polynomial(cls, polynomial: Any) -> "SymmetricTensor":
@@ -173,6 +195,8 @@ class SymmetricTensor(Conversions):
     def values(self) -> Array:
         """The unique entries, shape (..., N)."""
         stored = self._stored
+        if isinstance(stored, Sampled):
+            return stored.packed(self._workspace().budget())
         return stored.packed(self._dim, self._workspace().budget()) if isinstance(stored, Entries) else stored
 
     @property
@@ -184,6 +208,32 @@ class SymmetricTensor(Conversions):
     def order(self) -> int:
         """The number d of modes."""
         return self._order
+
+    def __call__(self, points: Any) -> Array:
+        """Evaluate the form A x^d. Samples and sparse entries are not packed for it.
+
+        Parameters
+        ----------
+        points : array_like, shape (m, n) or (n,)
+
+        Returns
+        -------
+        array, shape (..., m) or (...)
+
+        Examples
+        --------
+        >>> import steroid
+        >>> steroid.SymmetricTensor.from_polynomial("x^2 + 6*x*y")([[1, 1], [2, 0]])
+        array([7., 4.])
+        """
+        if is_lazy(self._numbers):
+            return self._lazily(lambda tensor: tensor(points), np.shape(points)[:-1])
+        ws = self._workspace()
+        with ws.scope():
+            points = accept_points(ws, points, self._dim)
+            columns = points[:, None] if points.ndim == 1 else points.mT
+            values = evaluate(Space(ws, self._dim, self._order), self._stored, columns)
+            return values[..., 0] if points.ndim == 1 else values
 
     def to_dense(self) -> Array:
         """Expand to shape (..., n, ..., n).
@@ -201,7 +251,7 @@ class SymmetricTensor(Conversions):
             return dense.unpack(ws, self.values, self._dim, self._order)
 
     def norm(self) -> Array:
-        """The Frobenius norm of the dense tensor, shape (...).
+        """The Frobenius norm of the dense tensor, shape (...). For m kept samples it costs m^2 n.
 
         Examples
         --------
@@ -211,34 +261,41 @@ class SymmetricTensor(Conversions):
         """
         if is_lazy(self._numbers):
             return self._lazily(SymmetricTensor.norm, ())
-        ws, stored = self._workspace(), self._stored
+        ws = self._workspace()
         with ws.scope():
-            if isinstance(stored, Entries):
-                scales = ws.from_host(np.sqrt(tables.multiplicities_of(stored.indices)))
-            else:
-                ws.budget().require(tables.table_bytes(self._dim, self._order), "the norm of this tensor")
-                scales = Space(ws, self._dim, self._order).scales
-            entries = ws.pad(self._numbers * scales, max(1, scales.shape[0]))
-            peak = ws.xp.max(ws.xp.abs(ws.backend.detach(entries)), axis=-1, keepdims=True)
-            # At zero the square root has no derivative, so a zero tensor takes the norm of ones.
-            return peak[..., 0] * norm(ws.xp.where(peak == 0, 1.0, divide(entries, peak)))
+            return frobenius_norm(Space(ws, self._dim, self._order), self._stored)
 
     def __repr__(self) -> str:
-        batch = tuple(self._numbers.shape[:-1])
-        shown = f", batch={batch}" if batch else ""
-        return f"SymmetricTensor(dim={self._dim}, order={self._order}{shown}, dtype={self._numbers.dtype})"
+        facts = [f"dim={self._dim}", f"order={self._order}"]
+        if batch := tuple(self._numbers.shape[:-1]):
+            facts.append(f"batch={batch}")
+        if isinstance(self._stored, Sampled):
+            facts.append(f"implicit from {self._stored.samples.shape[-2]} samples")
+        return f"SymmetricTensor({', '.join(facts)}, dtype={self._numbers.dtype})"
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers, so that a pickle names no private class."""
         stored = self._stored
-        return vars(self) | {"_stored": stored._asdict() if isinstance(stored, Entries) else stored}
+        return vars(self) | {"_stored": stored._asdict() if isinstance(stored, Entries | Sampled) else stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state["_stored"]
-        vars(self).update(state, _stored=Entries(**stored) if isinstance(stored, dict) else stored)
+        if isinstance(stored, dict):
+            stored = Entries(**stored) if "indices" in stored else Sampled(**stored)
+        vars(self).update(state, _stored=stored)
+
+    @classmethod
+    def _holding(cls, stored: Array | Entries | Sampled, dim: int, order: int) -> "SymmetricTensor":
+        """For what has been checked already."""
+        tensor = cls.__new__(cls)
+        tensor._stored, tensor._dim, tensor._order = stored, dim, order
+        return tensor
 
     @property
     def _numbers(self) -> Array:
+        """An array (..., k) with the tensor's batch axes, library, dtype and device."""
+        if isinstance(self._stored, Sampled):
+            return self._stored.rows.like
         return self._stored.values if isinstance(self._stored, Entries) else self._stored
 
     def _lazily(self, method: Callable[["SymmetricTensor"], Array], shape: tuple[int, ...]) -> Array:
@@ -249,10 +306,3 @@ class SymmetricTensor(Conversions):
 
     def _workspace(self) -> Workspace:
         return Workspace.of(self._numbers)
-
-    def _compact(self, budget: Budget) -> tuple[Array, HostArray | None]:
-        """The unique entries over the variables in use, and those variables unless they are all."""
-        if not isinstance(self._stored, Entries):
-            return self._stored, None
-        entries, touched = self._stored.compacted()
-        return entries.packed(len(touched), budget), (touched if len(touched) < self._dim else None)

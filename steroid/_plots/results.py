@@ -11,9 +11,13 @@ from steroid._base.extras import import_extra
 
 _PANELS_PER_ROW = 4
 _MOST_PANELS = 24
+_VISIBLE = 1e-17  # an exact zero has no place on a logarithmic axis
+_NOISE_SHOWN = 20  # singular values, at the least
 
 
-def plot_decomposition(weights: HostArray, history: Sequence[float], ax: Any) -> Any:
+def plot_decomposition(
+    weights: HostArray, history: Sequence[float], spectrum: HostArray | None, ax: Any
+) -> Any:
     if ax is None:
         ax = _new_axes(1, 2, width=4.2)[0]
     panels = np.ravel(ax)
@@ -26,11 +30,21 @@ def plot_decomposition(weights: HostArray, history: Sequence[float], ax: Any) ->
     _label(panels[0], "Weights", "term", "|weight|", len(weights))
     if len(weights):
         panels[0].legend()
-    if len(panels) == 2:
-        visible = np.maximum(history, 1e-17)  # an exact zero has no place on a logarithmic axis
+    if len(panels) == 2 and spectrum is not None:
+        _plot_spectrum(panels[1], spectrum, len(weights))
+    elif len(panels) == 2:
+        visible = np.maximum(history, _VISIBLE)
         panels[1].semilogy(np.arange(1, len(history) + 1), visible, "o-")
         _label(panels[1], "Residual by pass", "pass", "relative residual", len(history))
     return ax
+
+
+def _plot_spectrum(panel: Any, spectrum: HostArray, rank: int) -> None:
+    shown = np.maximum(spectrum[: 3 * rank + _NOISE_SHOWN], _VISIBLE)
+    panel.semilogy(np.arange(1, len(shown) + 1), shown, "o", markersize=4)
+    panel.axvline(rank + 0.5, color="C3", linestyle="--", label=f"rank {rank}")
+    _label(panel, "Spectrum", "number", "singular value", len(shown))
+    panel.legend()
 
 
 def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:

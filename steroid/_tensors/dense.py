@@ -1,6 +1,7 @@
 """From dense arrays to unique entries, with the symmetry check."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,12 @@ def cube_shape(array: Array, order: int | None) -> tuple[int, int]:
     if shape[-1] == 0:
         raise InputError(f"the tensor is empty: its shape is {shape}")
     return shape[-1], modes
+
+
+def cubical_size(sizes: Sequence[int]) -> int:
+    if len(set(sizes)) != 1:
+        raise InputError(f"the tensor is not cubical: its modes have sizes {tuple(sizes)}")
+    return int(sizes[0])
 
 
 def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[Array, Array | None]:

@@ -26,10 +26,30 @@ class Entries(NamedTuple):
         with ws.scope():
             return ws.scatter(self.values, tables.positions(self.indices, dim), size)
 
-    def compacted(self) -> tuple["Entries", HostArray]:
-        """The same entries over just the variables they touch, and those variables."""
-        touched = np.unique(self.indices) if self.indices.size else np.zeros(1, dtype=np.int64)
+    def compacted(self, dim: int, spare: bool = False) -> tuple["Entries", HostArray]:
+        """The same entries over just the variables they touch, and those variables.
+
+        With `spare`, one more stands for all that are untouched.
+        """
+        if dim <= self.indices.size:
+            touched = np.flatnonzero(np.bincount(self.indices.ravel()))
+        else:
+            touched = np.unique(self.indices)
+        if len(touched) == dim:
+            return self, touched
+        if spare or not len(touched):
+            gap = np.count_nonzero(touched == np.arange(len(touched)))
+            touched = np.insert(touched, gap, gap)
         return Entries(np.searchsorted(touched, self.indices), self.values), touched
+
+    def at(self, points: Array) -> Array:
+        """A x^d (..., P) for the columns of `points` (..., n, P)."""
+        ws = Workspace.of(self.values)
+        product = math.prod(
+            ws.xp.take(points, ws.from_host(slot), axis=points.ndim - 2) for slot in self.indices.T
+        )
+        coefficients = self.values * ws.from_host(tables.multiplicities_of(self.indices))
+        return (coefficients[..., None, :] @ product)[..., 0, :]
 
 
 def unique_entries(indices: object, values: object, dim: int) -> Entries:
@@ -49,12 +69,42 @@ def unique_entries(indices: object, values: object, dim: int) -> Entries:
         )
     require_finite(numbers, "values")
     table = table.astype(np.int64)
-    unique, first, owner = np.unique(np.sort(table, axis=1), axis=0, return_index=True, return_inverse=True)
+    unique, first, owner = orbits(table)
     ws = Workspace.of(numbers)
     with ws.scope():
         if len(unique) < len(table):
-            _require_agreement(ws, table, ws.backend.detach(numbers), first[owner.ravel()])
+            _require_agreement(ws, table, ws.backend.detach(numbers), first[owner])
         return Entries(unique, ws.gather(numbers, ws.from_host(first)))
+
+
+def orbits(indices: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """The distinct sorted tuples among some rows, the first row of each, and the tuple of each row."""
+    rows = np.sort(indices, axis=1)
+    radix = int(rows.max(initial=0)) + 1
+    if radix ** rows.shape[1] < 2**63:  # one number for each row sorts ten times faster
+        keys = rows @ radix ** np.arange(rows.shape[1])[::-1]
+        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
+    else:
+        _, first, owner = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return rows[first], first, owner.ravel()
+
+
+def symmetric_part(indices: HostArray, values: HostArray, symmetrize: bool) -> tuple[HostArray, HostArray]:
+    """The unique entries of a sparse array, which lists each nonzero once and so needs every permutation."""
+    unique, first, owner = orbits(indices)
+    counts = tables.multiplicities_of(unique)
+    means = (np.bincount(owner, values, len(unique)) / counts).astype(values.dtype)
+    absent = np.where(np.bincount(owner, minlength=len(unique)) < counts, means, 0)
+    gaps = np.maximum(np.abs(values - means[owner]), np.abs(absent[owner]))
+    if not symmetrize and gaps.max(initial=0) > np.finfo(values.dtype).eps ** 0.8 * np.abs(values).max(
+        initial=0
+    ):
+        row = gaps.argmax()
+        raise InputError(
+            f"the tensor is not symmetric: entry {tuple(indices[row].tolist())} is {values[row]}, but its "
+            f"permutations have the mean {means[owner[row]]}; pass symmetrize=True to take that mean"
+        )
+    return unique, np.where(gaps[first] == 0, values[first], means)
 
 
 class Conflict(InputError):
