@@ -24,7 +24,7 @@ _EXPLORE_BRIEFLY = Schedule(steps=14, window=2, gain=0.003)
 _SETTLE_BRIEFLY = SETTLE._replace(steps=36)
 _GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of voxels, and two in 1%
 _RIVAL = 0.85  # times the highest lobe: the grid is too coarse to rank lobes that are closer
-_CLEAR = 0.1  # an error this far below the weakest term leaves no room for a better fit elsewhere
+_CLEAR = 0.5  # times the weakest term: a fit this near the least conceivable error has missed no term
 
 
 def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding | None) -> list[Fits]:
@@ -33,9 +33,10 @@ def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding
     left: Fits | None = track
     if unfolding is not None and 1 < rank < search.least and is_readable(search.space, rank):
         direct, found = read(search, track, rank, unfolding)
-        direct = search.settled(direct)
+        direct, beyond = search.settled(direct), ws.arange(unfolding.sizes.shape[1])
+        excess = direct.fit.error**2 - ws.xp.sum(unfolding.sizes**2 * ws.cast(beyond >= rank), axis=1)
         clear = (
-            found & (direct.fit.error < _CLEAR * unfolding.sizes[:, rank - 1]) & search.is_settled(direct.fit)
+            found & (excess < (_CLEAR * unfolding.sizes[:, rank - 1]) ** 2) & search.is_settled(direct.fit)
         )
         (finished, direct), left = split(ws, direct, clear), split(ws, track, clear)[1]
         done = [finished] if finished else []
@@ -59,7 +60,7 @@ def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding
             search.settled(replace(left, fit=search.started(left, lobe, ridge=0.0).under(search.exploring))),
         ]
     explored = _grown(search, left, rank)
-    return [*done, _settled(search, search.better(direct, explored) if direct else explored, SETTLE)]
+    return [*done, settled_or_held(search, search.better(direct, explored) if direct else explored, SETTLE)]
 
 
 def _from_the_grid(search: TermSearch, track: Fits, rank: int) -> Fits:
@@ -72,7 +73,7 @@ def _from_the_grid(search: TermSearch, track: Fits, rank: int) -> Fits:
     if search.effort > 1:
         starts = xp.concat([starts, search.restarts(len(track), rank)])
     explored = search.explored(track, starts, schedule=_EXPLORE_BRIEFLY if search.effort <= 1 else EXPLORE)
-    return _settled(search, explored, _SETTLE_BRIEFLY if search.effort <= 1 else SETTLE)
+    return settled_or_held(search, explored, _SETTLE_BRIEFLY if search.effort <= 1 else SETTLE)
 
 
 def _on_the_highest_lobe(search: TermSearch, track: Fits, picks: Array) -> Fits:
@@ -115,7 +116,8 @@ def _with_each(search: TermSearch, vectors: Array, lasts: Array) -> Array:
     )
 
 
-def _settled(search: TermSearch, explored: Fits, schedule: Schedule) -> Fits:
+def settled_or_held(search: TermSearch, explored: Fits, schedule: Schedule) -> Fits:
+    """The nearest local minimum; or where the weights would diverge, the one with a penalty on them."""
     ws, xp, free = search.ws, search.ws.xp, search.settled(explored, schedule)
     if search.request.positive:  # such weights cannot cancel
         return free

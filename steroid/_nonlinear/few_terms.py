@@ -1,5 +1,6 @@
 """Few terms for a batch of packed targets at unit norm: where the searches start and end."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from steroid._base.arrays import Array
@@ -33,14 +34,24 @@ class Found(NamedTuple):
 
 
 def few_terms(
-    target: Packed, rank: int | None, request: Request, budget: Budget, progress: Progress
+    target: Packed,
+    rank: int | None,
+    request: Request,
+    budget: Budget,
+    progress: Progress,
+    inspect: Callable[[Array], None] = lambda sizes: None,
 ) -> Found:
-    """The best fits of `rank` terms, or with no rank the shortest sums within the tolerance."""
+    """The best fits of `rank` terms, or with no rank the shortest sums within the tolerance.
+
+    `inspect` sees the unfolding's singular values (B, m) before the search begins.
+    """
     space, ws, members = target.space, target.space.ws, target.coordinates.shape[0]
     budget.require(members * unfolding_bytes(space), f"low_rank with n={space.dim}, d={space.order}")
     # With a grid, few members will need the unfolding's vectors.
     unfolding = None if has_grid(space) else Unfolding.of(target)
-    bounds = rank_bound(space, singular_values(target) if unfolding is None else unfolding.sizes, request.tol)
+    sizes = singular_values(target) if unfolding is None else unfolding.sizes
+    inspect(sizes)
+    bounds = ws.xp.maximum(rank_bound(space, sizes, request.tol), request.least)
     rank = rank if rank and rank < space.size else None  # N terms are always exact
     most = rank or space.size - 1
 

@@ -5,13 +5,13 @@ best one then *settles* with its weights free and by Newton's steps, which conve
 """
 
 import math
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
 from steroid._base.arrays import Array, norm
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
-from steroid._linear.preconditioner import natural_weight
 from steroid._nonlinear.candidates import candidate_bytes, candidates
 from steroid._nonlinear.grid import greedy_vectors, has_grid
 from steroid._nonlinear.refine import Rules, TermFit, is_direct, refine_bytes
@@ -52,6 +52,7 @@ class Request(NamedTuple):
     tol: float
     positive: bool = False  # weights must be; at odd orders that is a matter of turning vectors
     effort: float = 1.0
+    least: int = 0  # the terms that the tolerance is already known to need
 
 
 class TermSearch(Search[TermFit]):
@@ -63,7 +64,10 @@ class TermSearch(Search[TermFit]):
         super().__init__(space.ws, request.effort, progress)
         self.space, self.least, self.request, self.budget = space, least, request, budget
         self.goal = goal_within(request.tol, self.ws.eps, 4 * self.ws.eps)
-        self.tame = _TAME * max(1.0, natural_weight(space) / math.sqrt(space.size))
+        # The natural weight over the root of N, each of which may be too large for a float.
+        self.tame = (
+            _TAME * math.prod((space.dim + 2 * k) / (space.dim + k) for k in range(space.order)) ** 0.5
+        )
         self.exploring = Rules(restraint=_RESTRAINT / self.tame**2, positive=request.positive)
         self.settling = Rules(newton=True, positive=request.positive)
 
@@ -73,7 +77,7 @@ class TermSearch(Search[TermFit]):
     def step_work(self, fit: TermFit) -> float:
         dim, terms = fit.vectors.shape[1:]
         solving = (terms * dim) ** 3 if is_direct(dim, terms) else 2000 * terms**2 * dim
-        return float(30 * terms * self.space.size + solving)
+        return float(30 * terms * min(self.space.size, sys.maxsize) + solving)
 
     def merit(self, fit: TermFit) -> Array:
         # Relative errors are at most one, so any tame fit beats any other.
