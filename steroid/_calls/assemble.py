@@ -21,6 +21,7 @@ from steroid._tensors.terms import Terms, canonical, errors_of, join, significan
 Method = Callable[[Space, Array], tuple[Terms, Array]]
 
 _LIKELY_TERMS = 64
+_SURE = 3  # standard errors by which an estimated residual must lie within the tolerance
 
 
 class Solved(NamedTuple):
@@ -29,11 +30,16 @@ class Solved(NamedTuple):
     weights: Array  # (B, K, R)
     vectors: Array  # (B, n, R)
     residuals: Array  # (B,)
+    doubts: Array  # (B,): their standard errors
     notes: Array  # (B,): the method's numbers
 
 
 class TermsTask(Task[Decomposition]):
     """A task whose result is a `Decomposition`."""
+
+    def method(self, dim: int, order: int) -> str:
+        """What makes a lazy result."""
+        raise NotImplementedError
 
     def most_terms(self, dim: int, order: int) -> int:
         raise NotImplementedError
@@ -44,8 +50,8 @@ class TermsTask(Task[Decomposition]):
         return terms | {"residual": ((), float), "converged": ((), bool), "passes": ((), int)}
 
     def lazy_result(self, arrays: dict[str, Array], order: int) -> Decomposition:
-        passes = arrays.pop("passes")
-        return Decomposition(**arrays, order=order, passes=passes.max() if passes.size else 0)
+        passes, method = arrays.pop("passes"), self.method(arrays["vectors"].shape[-2], order)
+        return Decomposition(**arrays, order=order, passes=passes.max() if passes.size else 0, method=method)
 
 
 def solve_terms(
@@ -67,12 +73,21 @@ def solve_terms(
         weights = ws.xp.where(significant(ws, weights, job.tol), weights * lengths * peaks, 0.0)
         terms = canonical(space, Terms(weights, vectors), positive)
         as_returned = Terms(ws.widest.cast(terms.weights) / peaks / lengths, terms.vectors)
-        return Solved(*terms, ws.cast(errors_of(space, targets, as_returned)), notes)
+        errors = ws.cast(errors_of(space, targets, as_returned))
+        return Solved(*terms, errors, ws.xp.zeros_like(errors), notes)
 
-    parts = map_chunks(job, on_chunk, cost._replace(held=held), stack)
+    return joined(job, map_chunks(job, on_chunk, cost._replace(held=held), stack), width, stack)
+
+
+def joined(job: Job, parts: list[Solved], width: int | None, stack: int = 1) -> Solved:
+    """The parts as one batch at home, padded to its longest member or to `width`."""
+    ws = job.ws
     with ws.scope():
-        parts = parts or [Solved(ws.zeros(0, stack, 0), ws.zeros(0, space.dim, 0), ws.zeros(0), ws.arange(0))]
-        if members != 1 or width:
+        none = ws.zeros(0)
+        parts = parts or [
+            Solved(ws.zeros(0, stack, 0), ws.zeros(0, job.space.dim, 0), none, none, ws.arange(0))
+        ]
+        if math.prod(job.batch) != stack or width:
             longest = width or max(part.vectors.shape[-1] for part in parts)
             for at, part in enumerate(parts):  # in place, or the batch would be held three times
                 parts[at] = _padded(ws, part, longest)
@@ -94,22 +109,29 @@ def _padded(ws: Workspace, part: Solved, width: int) -> Solved:
 
 
 def assemble(
-    job: Job, solved: Solved, history: list[float], *, joint: bool = False, bounds: bool = False
+    job: Job, solved: Solved, history: list[float], method: str, joint: bool = False
 ) -> tuple[Decomposition, float]:
-    """The result, and its largest residual. With `bounds`, the notes are the bounds on the rank."""
+    """The result, and its largest residual. The notes of a search are the bounds on the rank."""
     xp, width, residuals = job.home.xp, solved.vectors.shape[-1], solved.residuals
     batch = job.batch[:-1] if joint else job.batch
     with job.home.scope():
         worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
-        lower = (xp.reshape(solved.notes, batch) if batch else int(solved.notes[0])) if bounds else None
+        met = residuals + _SURE * solved.doubts <= job.tol
+        lower = (
+            (xp.reshape(solved.notes, batch) if batch else int(solved.notes[0]))
+            if method == "search"
+            else None
+        )
         result = Decomposition(
             weights=xp.reshape(solved.weights, (*job.batch, width)),
             vectors=job.widen(xp.reshape(solved.vectors, (*batch, job.space.dim, width))),
             order=job.order,
             residual=xp.reshape(residuals, batch) if batch else worst,
-            converged=xp.reshape(residuals <= job.tol, batch) if batch else worst <= job.tol,
+            converged=xp.reshape(met, batch) if batch else bool(met[0]),
             passes=len(history),
             history=(*history[:-1], worst) if history else (),
             rank_lower_bound=lower,
+            method=method,
+            residual_uncertainty=xp.reshape(solved.doubts, batch) if batch else float(solved.doubts[0]),
         )
     return result, worst

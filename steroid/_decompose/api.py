@@ -154,6 +154,9 @@ class _Decompose(TermsTask):
     options: Options  # but for the tolerance, which is the job's
     joint: bool = False
 
+    def method(self, dim: int, order: int) -> str:
+        return "tree"
+
     def most_terms(self, dim: int, order: int) -> int:
         return most_terms(dim, order, self.options)
 
@@ -173,7 +176,7 @@ class _Decompose(TermsTask):
             width=self.most_terms(job.dim, job.order) if fixed else None,
         )
         result, worst = assemble(
-            job, with_weight_gradients(job, solved), job.progress.history, joint=self.joint
+            job, with_weight_gradients(job, solved), job.progress.history, "tree", self.joint
         )
         if worst > job.tol:
             warn_missed(worst, job.tol, _advice(job, options, result))

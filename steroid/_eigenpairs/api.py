@@ -1,6 +1,8 @@
 """`z_eigenpairs`."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from steroid._base.arguments import one_of, positive_number, whole_number
@@ -10,17 +12,24 @@ from steroid._base.lazy import Output
 from steroid._calls.chunks import Cost, map_chunks
 from steroid._calls.job import Job, Settings
 from steroid._calls.run import Task, run
+from steroid._calls.wide import is_wide, map_forms
 from steroid._eigenpairs.extremes import Extremes, extremes_bytes, repeated_bytes
 from steroid._eigenpairs.stationary import Stationary
+from steroid._eigenpairs.wide import WideExtremes
 from steroid._kernels.protocol import Backend
+from steroid._low_rank.measure import probed_energy
+from steroid._nonlinear.sketch import leading_subspace
 from steroid._objects.eigenpairs import ZEigenpairs
 from steroid._tensors.form import Form
+from steroid._tensors.implicit import Implicit
 from steroid._tensors.packed import Packed, contraction_bytes
 from steroid._tensors.space import Space, normalized
 from steroid._tensors.terms import join, leading_signs
 
 WHICH = ("largest", "smallest")
 _BLOCKS = 32  # in a chunk
+_COLUMN_COPIES = 60  # of each climb's vector, for a tensor that is not formed
+_FEW_PROBES = 32  # its norm only scales the tolerance
 
 
 def z_eigenpairs(
@@ -45,7 +54,7 @@ def z_eigenpairs(
     Parameters
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
-        A batch or a Dask array needs `count`.
+        A batch or a Dask array needs `count`. With it, wide samples and sparse entries are never packed.
     count : int, optional
         Find this many local maxima, the highest first. By default pairs of every kind, saddle points
         included, by falling value.
@@ -95,6 +104,11 @@ class _Eigenpairs(Task[ZEigenpairs]):
     sign: float
     effort: float
 
+    @property
+    def needs_spare_variable(self) -> bool:
+        """Along a variable that no entry holds the form is zero, which may be its largest value."""
+        return self.count is not None
+
     def outputs(self, dim: int, order: int) -> dict[str, Output]:
         if self.count is None:
             raise InputError("for a Dask array, z_eigenpairs needs count; or call .compute() first")
@@ -113,14 +127,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
         ws, space, home, count = job.ws, job.space, job.home, self.count
         if count is None and job.batch:
             raise InputError(f"for a batch, here of shape {job.batch}, z_eigenpairs needs count")
-        cost = Cost(contraction_bytes(space, 1) + 48 * space.size, blocks=_BLOCKS, unknowns=3 * space.dim)
-        if count and space.order > 2:
-            used = extremes_bytes(space, count, self.effort) + bool(job.batch) * repeated_bytes(
-                space, count, self.effort
-            )
-            job.budget.require(used, f"z_eigenpairs with n={space.dim}, d={space.order}")
-            cost = cost._replace(used=used)
-        parts = map_chunks(job, lambda space, entries: self._on_chunk(job, space, entries), cost)
+        parts = map_forms(job, partial(self._wide, job)) if count and is_wide(job) else self._packed(job)
         with ws.scope():
             empty = ws.zeros(0, count or 0)
             pairs = join(
@@ -134,11 +141,47 @@ class _Eigenpairs(Task[ZEigenpairs]):
                 values, job.widen(vectors), residuals, saturated if job.batch else bool(saturated)
             )
 
-    def _on_chunk(self, job: Job, space: Space, entries: Array) -> _Pairs:
-        ws, xp = space.ws, space.ws.xp
-        targets, peaks, lengths = normalized(space, entries[:, 0, :])
-        form = Packed.of(space, targets)
-        vectors, saturated = self._extremes(job, form) if self.count else self._every_kind(job, form)
+    def _packed(self, job: Job) -> list[_Pairs]:
+        space, count = job.space, self.count
+        cost = Cost(contraction_bytes(space, 1) + 48 * space.size, blocks=_BLOCKS, unknowns=3 * space.dim)
+        if count and space.order > 2:
+            used = extremes_bytes(space, count, self.effort)
+            used += repeated_bytes(space, count, self.effort) if job.batch else 0
+            job.budget.require(used, f"z_eigenpairs with n={space.dim}, d={space.order}")
+            cost = cost._replace(used=used)
+
+        def on_chunk(space: Space, entries: Array) -> _Pairs:
+            targets, peaks, lengths = normalized(space, entries[:, 0, :])
+            form = Packed.of(space, targets)
+            vectors, saturated = self._extremes(job, form) if count else self._every_kind(job, form)
+            values, vectors, residuals = self._measured(form, vectors)
+            return _Pairs(values * lengths * peaks, vectors, residuals * lengths * peaks, saturated)
+
+        return map_chunks(job, on_chunk, cost)
+
+    def _wide(self, job: Job, form: Implicit) -> _Pairs:
+        assert self.count
+        ws, dim, order = form.space
+        job.budget.require(_COLUMN_COPIES * ws.itemsize * dim * (self.count + 1), "z_eigenpairs")
+        length = math.sqrt(
+            max(form.squared_norm() or probed_energy(form, form.contracted, _FEW_PROBES)[0], 0.0)
+        )
+        form, saturated = form.over(length or 1.0), ws.zeros(1) == 0
+        if not length:
+            vectors = ws.zeros(1, dim, self.count)
+        elif order == 2:
+            vectors = ws.pad(leading_subspace(form, 1, job.progress, self.sign)[None, ...], self.count)
+        else:
+            peaks, saturated = WideExtremes(form, self.count, self.sign, job.tol, self.effort, job.progress)(
+                form
+            )
+            vectors = peaks.vectors
+        values, vectors, residuals = self._measured(form, vectors)
+        return _Pairs(values * form.scale, vectors, residuals * form.scale, saturated)
+
+    def _measured(self, form: Form, vectors: Array) -> tuple[Array, Array, Array]:
+        """The values, the vectors in their final sign and order, and the residuals."""
+        space, ws, xp = form.space, form.space.ws, form.space.ws.xp
         if vectors.shape[-1] and (space.order % 2 == 0 or not self.count):
             vectors = vectors * leading_signs(ws, vectors)
         images = form.gradients(vectors)
@@ -153,7 +196,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
                 vectors, values = xp.where(values < 0, -vectors, vectors), xp.abs(values)
             ranked = xp.argsort(-self.sign * values[0, :], stable=True)
             values, vectors, residuals = (ws.gather(array, ranked) for array in (values, vectors, residuals))
-        return _Pairs(values * lengths * peaks, vectors, residuals * lengths * peaks, saturated)
+        return values, vectors, residuals
 
     def _extremes(self, job: Job, form: Form) -> tuple[Array, Array]:
         assert self.count

@@ -48,7 +48,7 @@ class Extremes:
         """The peaks, and whether (B,) further starts had stopped finding any."""
         ws, dim, _ = form.space
         xp, lengths = ws.xp, form.norms()
-        patience = math.ceil((1 if has_grid(form.space) else _PATIENCE) * self.effort**0.5)
+        patience = self.patience(form)
         nothing = ws.zeros(lengths.shape[0], self.count)
         # A zero tensor has no peaks.
         start = Peaks(
@@ -66,12 +66,14 @@ class Extremes:
         end = iterate(ws, start, advance, lambda peaks: peaks.fruitless >= patience, rounds)
         return end, (end.fruitless >= patience) & (xp.isfinite(end.heights[:, 0]) | (lengths == 0))
 
+    def patience(self, form: Form) -> int:
+        """The rounds in a row that must add nothing."""
+        return math.ceil((1 if has_grid(form.space) else _PATIENCE) * math.sqrt(self.effort))
+
     def _round(self, peaks: Peaks, turn: int) -> Peaks:
         ws, xp, members = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
         starts = self._starts(peaks.form, members, turn)
-        points = climb(
-            peaks.form, starts, xp.full_like(starts[:, 0, :], self.sign), TO_THE_TOP, self.progress.step
-        )
+        points = self._climbed(peaks, starts, TO_THE_TOP)
         is_top, flat = self._classified(points)
         heights = xp.where(is_top, self.sign * points.value[:, 0, 0], -xp.inf)
         heights, flat = (per_member(ws, array[:, None, None], members)[:, 0, :] for array in (heights, flat))
@@ -84,6 +86,10 @@ class Extremes:
         best = self._highest_distinct(pooled)
         gained = xp.any(best.heights > peaks.heights + SAME_VALUE * self.tol, axis=1)
         return replace(best, fruitless=xp.where(gained, 0.0, peaks.fruitless + 1))
+
+    def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
+        signs = peaks.form.space.ws.xp.full_like(starts[:, 0, :], self.sign)
+        return climb(peaks.form, starts, signs, steps, self.progress.step)
 
     def _starts(self, form: Form, members: int, turn: int) -> Array:
         assert isinstance(form, Packed)

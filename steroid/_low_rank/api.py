@@ -1,29 +1,35 @@
 """`low_rank`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._base.arguments import positive_number, whole_number
+from steroid._base.errors import TooLargeError
 from steroid._base.lazy import Output
 from steroid._base.progress import warn_missed
-from steroid._calls.assemble import TermsTask, assemble, solve_terms
+from steroid._calls.assemble import Solved, TermsTask, assemble, joined, solve_terms
 from steroid._calls.chunks import Cost
 from steroid._calls.job import Job, Settings
 from steroid._calls.run import run
+from steroid._calls.wide import is_wide, map_forms
 from steroid._kernels.protocol import Backend
+from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.gradients import with_term_gradients
 from steroid._low_rank.method import ShortTerms
+from steroid._low_rank.wide import NoNarrowCore, WideTerms
 from steroid._nonlinear.few_terms import search_cost
 from steroid._nonlinear.search import Request
 from steroid._objects.decomposition import Decomposition
 from steroid._tensors import tables
+from steroid._tensors.moments import Sampled
 
 _BLOCKS = 48  # in a chunk: the last slow members of every fit cost the same for a chunk of any size
 
 
 def low_rank(
     tensor: Any,
-    rank: int | None = None,
+    rank: int | str | None = None,
     *,
     nonnegative: bool = False,
     effort: float = 1.0,
@@ -40,12 +46,14 @@ def low_rank(
     Parameters
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
-        The members of a batch are solved together. A Dask array gives a lazy result.
-    rank : int, optional
+        The members of a batch are solved together. A Dask array gives a lazy result. Given a rank, wide
+        samples and sparse entries are never packed. SciPy's and pyttb's sparse arrays are taken too.
+    rank : int or "auto", optional
         The most terms to use. The result is then a locally best approximation, and a miss of `tol` does
         not warn. Where the best terms would diverge and cancel, their weights are held back. By default,
         the shortest sum within `tol` that a bounded search finds, never longer than ``fit="basic"``.
         With `rank`, a batch always has that many columns, with zero weights where fewer are used.
+        "auto" takes as many terms as stand out of the noise in the tensor's spectrum.
     nonnegative : bool
         Allow no negative weight. At even orders not every tensor has such a sum, and the result is then
         the nearest found. At odd orders it only turns vectors round, since -x^d is (-x)^d.
@@ -66,7 +74,8 @@ def low_rank(
     Warns
     -----
     ConvergenceWarning
-        If no `rank` is given and the residual is above `tol`.
+        If no `rank` is given, and the tensor looks noisy or the residual is above `tol`. If "auto" finds
+        no clear gap.
 
     Examples
     --------
@@ -76,16 +85,26 @@ def low_rank(
     >>> result.weights.round(4), result.rank_lower_bound
     (array([-8.    ,  6.5664,  6.    ]), 3)
     """
-    rank = None if rank is None else whole_number(rank, "rank")
-    task = _LowRank(rank, bool(nonnegative), positive_number(effort, "effort"))
-    return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
+    auto = isinstance(rank, str) and rank == "auto"
+    given = None if rank is None or auto else whole_number(rank, "rank, unless it is 'auto',")
+    task = _LowRank(given, auto, bool(nonnegative), positive_number(effort, "effort"))
+    try:
+        return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
+    except TooLargeError as error:
+        if rank is not None:
+            raise
+        raise TooLargeError(f"{error}; if the tensor is noisy, give rank, or a tol above the noise") from None
 
 
 @dataclass(frozen=True)
 class _LowRank(TermsTask):
     rank: int | None
+    auto: bool
     nonnegative: bool
     effort: float
+
+    def method(self, dim: int, order: int) -> str:
+        return "search"
 
     def most_terms(self, dim: int, order: int) -> int:
         return self.rank or tables.count(dim, order)
@@ -95,17 +114,36 @@ class _LowRank(TermsTask):
 
     def solve(self, job: Job, fixed: bool) -> Decomposition:
         request = Request(job.tol, self.nonnegative and job.order % 2 == 0, self.effort)
-        used, unknowns = search_cost(job.space, self.rank, self.effort) if job.order > 2 else (0, None)
-        solved = solve_terms(
-            job,
-            ShortTerms(self.rank, request, job.budget, job.progress),
-            Cost(0, used, blocks=_BLOCKS, unknowns=unknowns),
-            positive=self.nonnegative,
-            width=self.most_terms(job.dim, job.order) if fixed or (self.rank and job.batch) else None,
-        )
+        auto = AutoRank(request, job.budget, job.progress) if self.auto else None
+        width = self.most_terms(job.dim, job.order) if fixed or (self.rank and job.batch) else None
+        solved = self._wide(job, request, auto, width) or self._packed(job, request, auto, width)
         history = [0.0] if solved.weights.shape[0] and solved.weights.shape[-1] else []
-        result, worst = assemble(job, with_term_gradients(job, solved), history, bounds=True)
+        result, worst = assemble(job, solved, history, "search")
+        if auto:
+            auto.warn_of_doubts(math.prod(job.batch))
+            return result if job.batch else replace(result, spectrum=job.to_home(auto.spectrum))
         if self.rank is None and worst > job.tol:
             cone = "the tensor may have no non-negative decomposition: give rank, or " * request.positive
             warn_missed(worst, job.tol, cone + "raise tol")
         return result
+
+    def _packed(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved:
+        used, unknowns = search_cost(job.space, self.rank, self.effort) if job.order > 2 else (0, None)
+        method = auto or ShortTerms(self.rank, request, job.budget, job.progress)
+        cost = Cost(0, used, blocks=_BLOCKS, unknowns=unknowns)
+        return with_term_gradients(
+            job, solve_terms(job, method, cost, positive=self.nonnegative, width=width)
+        )
+
+    def _wide(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved | None:
+        """The terms of a tensor that is better not formed. None if it has to be."""
+        if not is_wide(job) or (job.order == 2 and (self.rank or 0) >= job.space.dim):
+            return None
+        search = WideTerms(auto or self.rank, request, job.budget, job.progress)
+        try:
+            parts = map_forms(job, lambda form: search(form, self.nonnegative))
+        except NoNarrowCore:
+            if isinstance(job.stored, Sampled) and job.stored.insisted:
+                raise
+            return None
+        return joined(job, parts, width)

@@ -2,15 +2,19 @@
 
 from functools import partial
 
-from steroid._base.arrays import Array
+from steroid._base.arrays import Array, norm
 from steroid._base.errors import TooLargeError
 from steroid._base.memory import Budget
-from steroid._base.progress import Progress
+from steroid._base.progress import Progress, warn
 from steroid._decompose.exact import ExactTerms
+from steroid._kernels.workspace import Workspace
 from steroid._nonlinear.columns import MAX_PASSES, fit_nonnegative
 from steroid._nonlinear.few_terms import Found, few_terms
 from steroid._nonlinear.grid import has_grid
+from steroid._nonlinear.narrow import FEWEST_DIMENSIONS, holds_its_share, narrowing
+from steroid._nonlinear.polish import polished
 from steroid._nonlinear.search import Request
+from steroid._nonlinear.spectrum import noise_floor
 from steroid._numerics.pool import distinct
 from steroid._paper.plan import Options
 from steroid._paper.tree import generic_leaves, grow_tree
@@ -27,6 +31,7 @@ _KEEP, _TRY_BASIC, _GAVE_UP = range(3)
 class ShortTerms:
     def __init__(self, rank: int | None, request: Request, budget: Budget, progress: Progress) -> None:
         self.rank, self.request, self.budget, self.progress = rank, request, budget, progress
+        self._warned = False
 
     def __call__(self, space: Space, targets: Array) -> tuple[Terms, Array]:
         """The terms, and the bounds (B,) on the rank."""
@@ -67,8 +72,46 @@ class ShortTerms:
             return Found(targets[..., :0], ws.zeros(members, space.dim, 0), none, none < 0)
         if has_grid(space) and self.rank is not None:  # nothing is saved by looking for a subspace
             return self._search(space, targets, targets)
+        if self.rank is None or space.dim < max(FEWEST_DIMENSIONS, self.rank + 1):
+            return self._whole(space, targets)
+        widths, *rest = narrowing(Packed.of(space, targets[:, 0, :]), self.rank, self.request.tol)
+        return by_case(ws, widths, partial(self._narrowed, space), targets, *rest)
+
+    def _whole(self, space: Space, targets: Array) -> Found:
         # Only round-off is cut away here. Noise is left for the fit to weigh.
-        return within_subspace(space, targets, min(self.request.tol, ws.default_tol) / 4, self._search)
+        return within_subspace(space, targets, min(self.request.tol, space.ws.default_tol) / 4, self._search)
+
+    def _narrowed(
+        self, space: Space, width: int, targets: Array, axes: Array, energies: Array, bounds: Array
+    ) -> Found:
+        """Solve in the leading subspace, and settle the terms in the whole."""
+        if not width:
+            return self._whole(space, targets)
+        ws, inner, basis = space.ws, space.of_dim(width), axes[..., :width]
+        cores = space.transform(targets, basis)
+
+        def solve(held: int, targets: Array, cores: Array, basis: Array, bounds: Array) -> Found:
+            if not held:
+                return self._whole(space, targets)
+            lengths = norm(cores, keepdims=True)
+            request = self.request._replace(tol=ws.default_tol, least=(self.rank or 0) + 1)
+            found = ShortTerms(self.rank, request, self.budget, self.progress)._whole(inner, cores / lengths)
+            terms = (found.weights * lengths)[:, 0, :], basis @ found.vectors
+            fit = polished(
+                Packed.of(space, targets[:, 0, :]), *terms, self.request, self.budget, self.progress
+            )
+            return Found(fit.weights[:, None, :], fit.vectors, bounds, found.gave_up)
+
+        held = holds_its_share(Packed.of(inner, cores[:, 0, :]), energies)
+        return by_case(ws, held, solve, targets, cores, basis, bounds)
+
+    def _warn_of_noise(self, ws: Workspace, sizes: Array) -> None:
+        if self.rank is None and not self._warned and (floor := noise_floor(ws, sizes, self.request.tol)):
+            self._warned, (rank, noise) = True, floor
+            warn(
+                f"the tensor looks like {rank} terms plus noise of {noise:.0e}, and a sum that fits the "
+                f"noise too is long and slow to find; give rank={rank} or rank='auto', or tol={3 * noise:.0e}"
+            )
 
     def _search(self, space: Space, targets: Array, axes: Array) -> Found:
         ws, xp = space.ws, space.ws.xp
@@ -80,9 +123,8 @@ class ShortTerms:
             return Found(
                 xp.maximum(weights, 0.0) if self.request.positive else weights, axes, bounds, bounds < 0
             )
-        found = few_terms(
-            Packed.of(space, targets[:, 0, :]), self.rank, self.request, self.budget, self.progress
-        )
+        target, inspect = Packed.of(space, targets[:, 0, :]), partial(self._warn_of_noise, ws)
+        found = few_terms(target, self.rank, self.request, self.budget, self.progress, inspect)
         beatable = (ws.count(found.weights[:, 0, :] != 0) > found.bounds) | (found.bounds <= (self.rank or 0))
         cases = xp.where(found.gave_up, _GAVE_UP, xp.astype(beatable & (not self.request.positive), xp.int64))
         return by_case(ws, cases, partial(self._or_exact, space), targets, *found)

@@ -1,0 +1,50 @@
+"""``rank="auto"``: each member gets as many terms as stand out of its noise."""
+
+from functools import partial
+
+from steroid._base.arrays import Array, divide
+from steroid._base.memory import Budget
+from steroid._base.progress import Progress, warn
+from steroid._low_rank.method import ShortTerms
+from steroid._nonlinear.few_terms import Found
+from steroid._nonlinear.search import Request
+from steroid._nonlinear.spectrum import choose_rank
+from steroid._nonlinear.unfolding import unfolding_bytes
+from steroid._tensors.packed import Packed
+from steroid._tensors.space import Space
+from steroid._tensors.terms import Terms, by_case
+
+
+class AutoRank:
+    """It remembers, over all chunks of a call, what the user is to be told."""
+
+    def __init__(self, request: Request, budget: Budget, progress: Progress) -> None:
+        self.request, self.budget, self.progress = request, budget, progress
+        self.spectrum: Array | None = None  # of the last member
+        self._doubts: list[int] = []
+
+    def __call__(self, space: Space, targets: Array) -> tuple[Terms, Array]:
+        found = by_case(
+            space.ws, self.ranks(Packed.of(space, targets[:, 0, :])), partial(self._fit, space), targets
+        )
+        return Terms(found.weights, found.vectors), found.bounds
+
+    def ranks(self, form: Packed) -> Array:
+        ws, members = form.space.ws, form.coordinates.shape[0]
+        self.budget.require(members * unfolding_bytes(form.space), "rank='auto'")
+        rank, clear, sizes = choose_rank(form)
+        self._doubts.append(int(ws.count(~clear & (sizes[:, 0] > 0))))
+        length = max(1, int(ws.count(sizes[-1, :] > 0)))
+        self.spectrum = divide(sizes[-1, :length], sizes[-1, :1])
+        return rank
+
+    def warn_of_doubts(self, members: int) -> None:
+        if doubts := sum(self._doubts):
+            whose = (
+                "the spectrum has" if members == 1 else f"the spectra of {doubts} of {members} tensors have"
+            )
+            warn(f"{whose} no clear gap, so rank='auto' is a guess; look at plot(), and give rank or tol")
+
+    def _fit(self, space: Space, rank: int, targets: Array) -> Found:
+        terms, bounds = ShortTerms(rank, self.request, self.budget, self.progress)(space, targets)
+        return Found(*terms, bounds, bounds < 0)
