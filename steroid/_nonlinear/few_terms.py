@@ -8,10 +8,11 @@ from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._nonlinear.approximate import approximate
 from steroid._nonlinear.candidates import candidate_bytes
+from steroid._nonlinear.graded import GradedSearch
 from steroid._nonlinear.grid import grid_size, has_grid
 from steroid._nonlinear.positive import PositiveSearch
 from steroid._nonlinear.refine import refine_bytes
-from steroid._nonlinear.search import Request, TermSearch, restart_count
+from steroid._nonlinear.search import Request, restart_count
 from steroid._nonlinear.shortest import shortest
 from steroid._nonlinear.unfolding import (
     Unfolding,
@@ -56,7 +57,7 @@ def few_terms(
     most = rank or space.size - 1
 
     def solve(least: int, rows: Array, bounds: Array) -> Found:
-        search = (PositiveSearch if request.positive else TermSearch)(
+        search = (PositiveSearch if request.positive else GradedSearch)(
             space, max(1, least), request, budget, progress
         )
         whole = rows.shape[0] == members

@@ -30,12 +30,8 @@ SETTLE = Schedule(steps=200, window=1, gain=1e-13, damping=1e-6, relax=0.1)
 RESTARTS = 3
 EXACT = 64  # times eps: an error that is all round-off
 _DROPS = 2  # the weakest terms that shrinking tries to do without
-_TAME = (
-    20  # times the weights of a hard tensor: larger ones cancel, and are as a rule on their way to infinity
-)
-_TAME_IF_CERTAIN = (
-    50  # times that, where an exact fit at the lower bound shows that they are the tensor's own
-)
+_TAME = 20  # times the weights of a hard tensor: larger ones cancel, as a rule on their way to infinity
+_TAME_IF_CERTAIN = 50  # times that, where an exact fit at the lower bound shows them to be the tensor's own
 _TAME_IF_INEXACT = 5  # times that, for an approximation, which nobody takes for the truth
 _RESTRAINT = 8  # over the square of the tame size: weights of that size cost a factor of e^4
 _START_RIDGE = 1e-4  # a start's vectors are rough, so its weights should not cancel to fit them
@@ -154,6 +150,10 @@ class TermSearch(Search[TermFit]):
             return self.better(track, self.released(self.explored(track, starts)))
 
         return update(self.ws, track, ~self.succeeds(track.fit) & self.has_effort(track), restarted)
+
+    def may_be_unique(self, terms: int) -> bool:
+        """Whether so many terms could be the tensor's own, though its unfolding does not show them."""
+        return self.least < terms < self.space.size / self.space.dim
 
     def restarts(self, members: int, terms: int) -> Array:
         """Vectors (ways * B, n, terms) that owe nothing to the tensor."""

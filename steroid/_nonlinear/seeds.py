@@ -61,7 +61,7 @@ def _fibre_seeds(form: Sparse, sign: float) -> Iterator[Seed]:
     entry, slot = np.nonzero(distinct & (peaks > 0)[:, None])
     fibre = np.unique(tags.sum(axis=1)[entry] - tags[entry, slot], return_inverse=True)[1]
     energy = np.bincount(fibre, peaks[entry] ** 2)[fibre]
-    energy += _CROSSING * np.bincount(entry, energy)[entry]
+    energy = energy + _CROSSING * np.bincount(entry, energy)[entry]
     # Each variable puts forward one fibre, its best among those that begin with it.
     first, best, chosen = indices[entry, (slot == 0).astype(int)], np.zeros(dim), np.full(dim, -1)
     np.maximum.at(best, first, energy)

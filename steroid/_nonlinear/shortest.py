@@ -34,7 +34,8 @@ def shortest(search: TermSearch, track: Fits, most: int, unfolding: Unfolding | 
     if left and search.request.tol <= search.ws.default_tol:  # a looser fit would be to the magnified noise
         finished, left = _balanced(search, left, most)
     grown, missed = search.grow(left, most) if left else ([], [])
-    return Outcome([*finished, *_shrunk(search, met + grown)], missed)
+    kept = [part for found in finished for part in _or_plainly(search, found)]
+    return Outcome([*kept, *_shrunk(search, met + grown)], missed)
 
 
 def read(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding | None) -> tuple[Fits, Array]:
@@ -117,6 +118,16 @@ def _balanced(search: TermSearch, track: Fits, most: int) -> tuple[list[Fits], F
             left.append(split(ws, before, success)[1])
     rest = [part for part in left if part]
     return [part for part in met if part], concat(ws, rest) if rest else None
+
+
+def _or_plainly(search: TermSearch, found: Fits) -> list[Fits]:
+    """Where the weights differ and not the units, a shorter sum may show without balancing."""
+    ws, terms = search.ws, search.length(found.fit)
+    if not search.may_be_unique(terms - 1):
+        return [found]
+    grown, missed = search.grow(replace(search.empty(found.fit.target), work=found.work), terms - 1)
+    shorter = [replace(part, member=ws.xp.take(found.member, part.member)) for part in _shrunk(search, grown)]
+    return shorter + [take(ws, found, part.member) for part in missed]
 
 
 def _shrunk(search: TermSearch, tracks: list[Fits]) -> list[Fits]:

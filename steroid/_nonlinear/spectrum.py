@@ -18,7 +18,7 @@ _LEAST_DROP = 2
 # Noise alone drops by the factor t, with k values to go, about once in t^k times.
 _CLEAR_ODDS, _CERTAIN_ODDS = 1e3, 1e6
 _ROUND_OFF = 64  # times eps
-_OBVIOUS_DROP, _SHORTEST_FLOOR, _LEVEL = 10, 3, 4  # what it takes to call input noisy without being asked
+_OBVIOUS_DROP, _SHORTEST_FLOOR, _LEVEL = 10, 4, 4  # what it takes to call input noisy without being asked
 _TRIPLES = 4  # of slices; a term may be weak in one of them
 
 
