@@ -147,7 +147,7 @@ resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 sparse = T.from_entries(np.arange(200).reshape(25, 8), np.ones(25), 200)
 view = T(np.broadcast_to(1.0, math.comb(207, 8)), 200, 8)
 calls = [
-    lambda: T.from_samples(np.ones((3, 200)), 8),
+    lambda: T.from_samples(np.ones((3, 200)), 8, implicit=False),
     lambda: sparse.values,
     lambda: sparse.to_dense(),
     lambda: view.norm(),

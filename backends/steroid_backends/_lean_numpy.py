@@ -36,7 +36,7 @@ vars(lean_numpy).update(
     flip=_flip,
     argmax=np.ndarray.argmax,
     argsort=np.ndarray.argsort,
-    astype=np.ndarray.astype,
+    astype=lambda array, dtype, copy=True: array.astype(dtype, copy=copy),
     permute_dims=np.ndarray.transpose,
     reshape=np.ndarray.reshape,
     take=np.ndarray.take,
