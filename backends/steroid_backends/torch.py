@@ -1,17 +1,20 @@
 """Kernels for PyTorch tensors. The CUDA branches have never run on a device."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from steroid import PortableBackend
+from steroid import InputError, PortableBackend
 from steroid_backends._gpu import BLOCK_BYTES, EIGH_BATCH, eigh_in_chunks, is_on_cuda
+from steroid_backends._torch_autograd import Isolated, Linear
 from steroid_backends._torch_module import DecoupledPolynomial
+from steroid_backends._torch_precision import full_precision
 
 _GRAM_ROWS = 256
 
@@ -74,17 +77,24 @@ class TorchBackend(PortableBackend):
         return torch.from_numpy(np.array(to_host(array), order="C"))
 
     def to_host(self, array: Tensor) -> NDArray[Any]:
-        return array.numpy(force=True)
+        plain = torch.func.debug_unwrap(array)
+        if plain.shape != array.shape:
+            raise InputError("this array is needed on the host, so vmap cannot map over it")
+        with torch._C._DisableFuncTorch():
+            return plain.numpy(force=True)
 
     def from_host(self, array: NDArray[Any], xp: Any, dtype: Any, device: Any) -> Tensor:
-        # Tables are cached, and one made in inference mode could never serve a backward pass.
-        with torch.inference_mode(False):
+        # Tables are cached. One made in inference mode, or in a transform, could not serve a later call.
+        with torch.inference_mode(False), torch._C._DisableFuncTorch():
             return torch.from_numpy(np.array(array, order="C")).to(dtype).to(device)
 
-    def scope(self, device: torch.device) -> AbstractContextManager[object]:
-        if torch.amp.autocast_mode.is_autocast_available(device.type):
-            return torch.autocast(device.type, enabled=False)
-        return nullcontext()
+    @contextmanager
+    def scope(self, device: torch.device) -> Iterator[None]:
+        casting = torch.amp.autocast_mode.is_autocast_available(device.type) and torch.is_autocast_enabled(
+            device.type
+        )
+        with torch.autocast(device.type, enabled=False) if casting else nullcontext(), full_precision():
+            yield
 
     def free_memory(self, device: torch.device) -> int:
         if device.type != "cuda":
@@ -96,24 +106,29 @@ class TorchBackend(PortableBackend):
         return BLOCK_BYTES if device.type == "cuda" else super().block_bytes(device)
 
     def tracks_gradient(self, array: Tensor) -> bool:
-        return array.requires_grad and torch.is_grad_enabled()
+        if torch._C._are_functorch_transforms_active():
+            return True
+        return (array.requires_grad and torch.is_grad_enabled()) or unpack_dual(array).tangent is not None
 
     def detach(self, array: Tensor) -> Tensor:
         return array.detach()
 
     def attach(self, result: Tensor, source: Tensor, pullback: Callable[[Tensor], Tensor]) -> Any:
-        return _Pullback.apply(source, result, pullback)  # type: ignore[no-untyped-call]
+        return Linear.apply(_no_pushforward, pullback, False, result, source)
+
+    def isolated(self, function: Callable[..., tuple[Tensor, ...]], *arrays: Tensor) -> Any:
+        plain = [array.detach() for array in arrays]
+        return (
+            Isolated.apply(function, *plain)
+            if torch._C._are_functorch_transforms_active()
+            else function(*plain)
+        )
+
+    def linearized(self, result: Tensor, source: Tensor, derivative: Any, *constants: Tensor) -> Any:
+        return Linear.apply(*derivative, result, source, *(constant.detach() for constant in constants))
 
     module = DecoupledPolynomial  # what `Decoupling.to_torch` builds
 
 
-class _Pullback(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, source: Tensor, result: Tensor, pullback: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.pullback = pullback
-        return result.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.pullback(gradient), None, None
+def _no_pushforward(tangent: Tensor) -> Tensor:
+    raise NotImplementedError("this result has a derivative in reverse mode only")

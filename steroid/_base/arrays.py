@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steroid._base.errors import InputError
+from steroid._base.tracing import readable, require_values
 
 Array: TypeAlias = Any  # any array that follows the Array API
 Namespace: TypeAlias = Any
@@ -57,6 +58,7 @@ def as_real(data: object, name: str) -> Array:
             raise InputError(
                 f"{name} must be an array of real numbers, not {type(data).__name__} with dtype {array.dtype}"
             )
+    require_values(array)
     if "sparse" in str(getattr(array, "layout", "")):
         raise InputError(f"{name} has a sparse layout; use SymmetricTensor.from_entries for sparse input")
     if namespace(array).isdtype(array.dtype, "complex floating"):
@@ -84,9 +86,13 @@ def as_float(data: object, name: str) -> Array:
     return namespace(array).astype(array, float_dtype(array), copy=False)
 
 
+def anywhere(mask: Array) -> bool:
+    """Whether any entry is true, also in another member of a `torch.vmap`."""
+    return bool(namespace(mask).any(readable(mask)))
+
+
 def require_finite(array: Array, name: str) -> None:
-    xp = namespace(array)
-    if not bool(xp.all(xp.isfinite(array))):
+    if anywhere(~namespace(array).isfinite(array)):
         raise InputError(f"{name} contains NaN or infinite values")
 
 

@@ -4,7 +4,6 @@ import inspect
 import logging
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from threading import Lock
 from typing import Self
 
@@ -12,7 +11,7 @@ from steroid._base.errors import ConvergenceWarning
 
 logger = logging.getLogger("steroid")
 
-_PACKAGE = str(Path(__file__).parents[1] / "_")  # how the path of every private module starts
+_BETWEEN = ("steroid.", "steroid_backends.", "torch._dynamo.", "torch._functorch.", "torch.autograd.function")
 
 
 class Cancelled(Exception):
@@ -70,7 +69,7 @@ class Progress:
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the user's own line, however deep the call is."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -86,6 +86,12 @@ class Job:
     def to_home(self, array: Array) -> Array:
         return self.home.receive(array, self.ws)
 
+    def narrow(self, vectors: Array) -> Array:
+        """The inverse of `widen`."""
+        if self._touched is None:
+            return vectors
+        return self.home.xp.take(vectors, self.home.from_host(self._touched), axis=vectors.ndim - 2)
+
     def widen(self, vectors: Array) -> Array:
         """Vectors (..., n, R) at home, with zeros for the variables that sparse input does not touch."""
         if self._touched is None:

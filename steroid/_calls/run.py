@@ -2,12 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from steroid._base.arrays import Array, is_lazy, namespace
 from steroid._base.lazy import Output, map_batches
 from steroid._base.progress import Progress
+from steroid._calls.derivatives import Source
 from steroid._calls.job import Job, Settings, describe
+from steroid._kernels.workspace import Workspace
 from steroid._objects.foreign import as_tensor
 from steroid._objects.tensor import SymmetricTensor
 
@@ -27,6 +30,10 @@ class Task(ABC, Generic[R]):
         """The result. If `fixed`, its arrays have the shapes that `outputs` announces."""
 
     @abstractmethod
+    def with_derivatives(self, result: R, source: Source) -> R:
+        """The result, recorded as a function of the tensor."""
+
+    @abstractmethod
     def outputs(self, dim: int, order: int) -> dict[str, Output]:
         """The attributes that a lazy result has as arrays."""
 
@@ -36,9 +43,41 @@ class Task(ABC, Generic[R]):
 
 def run(task: Task[R], tensor: Any, settings: Settings) -> R:
     settings, tensor = settings.checked(), as_tensor(tensor, settings.symmetrize)
+    numbers, _, order = describe(tensor, settings.order)
+    if is_lazy(numbers):
+        return _lazily(task, tensor, settings)
+    home, leaves = Workspace.of(numbers), tensor._leaves if isinstance(tensor, SymmetricTensor) else [numbers]
+    if any(home.backend.tracks_gradient(leaf) for leaf in leaves):
+        return _recorded(
+            task,
+            tensor if isinstance(tensor, SymmetricTensor) else numbers,
+            settings._replace(order=order),
+            home,
+        )
+    return _eagerly(task, tensor, settings, fixed=False)
+
+
+def _recorded(task: Task[R], tensor: Any, settings: Settings, home: Workspace) -> R:
+    """Solve out of sight of automatic differentiation, then tell it how the result depends on the input."""
+    packed = isinstance(tensor, SymmetricTensor)
+    results: list[Any] = []
+
+    def arrays_of(result: Any) -> dict[str, Array]:
+        return {name: value for name, value in vars(result).items() if hasattr(value, "shape")}
+
+    def solve(*leaves: Array) -> tuple[Array, ...]:
+        results.append(_eagerly(task, tensor._with_leaves(*leaves) if packed else leaves[0], settings, False))
+        return tuple(arrays_of(results[0]).values())
+
+    arrays = home.isolated(solve, *(tensor._leaves if packed else [tensor]))
+    result = replace(results[0], **dict(zip(arrays_of(results[0]), arrays, strict=True)))
+    source = tensor if packed else SymmetricTensor.from_dense(tensor, order=settings.order, symmetrize=True)
+    with home.scope():
+        return task.with_derivatives(result, Source(source, settings, task.needs_spare_variable))
+
+
+def _lazily(task: Task[R], tensor: Any, settings: Settings) -> R:
     numbers, dim, order = describe(tensor, settings.order)
-    if not is_lazy(numbers):
-        return _eagerly(task, tensor, settings, fixed=False)
     packed, outputs = isinstance(tensor, SymmetricTensor), task.outputs(dim, order)
     settings = settings._replace(order=order, workers=settings.workers or 1, progress=False)
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from steroid._base.arrays import Array, is_lazy
 from steroid._base.errors import InputError
 from steroid._calls.job import Job
-from steroid._kernels.workspace import Workspace
 from steroid._tensors.entries import Entries
 from steroid._tensors.implicit import Implicit
 from steroid._tensors.moments import Sampled
@@ -31,32 +32,48 @@ def is_wide(job: Job) -> bool:
 
 def map_forms(job: Job, work: Callable[[Implicit], T]) -> list[T]:
     """`work` on each member, in the chosen backend. Each is large enough to use the machine alone."""
-    results = []
-    for member in range(math.prod(job.batch)):
-        with job.ws.scope():
-            form = _form(
-                job, member, job.ws, lambda array: job.ws.receive(job.home.backend.detach(array), job.home)
+    ws, results = job.ws, []
+
+    def move(array: Array) -> Array:
+        if is_lazy(array) and ws is not job.home:
+            raise InputError("samples in a Dask array are reduced in their own library; omit backend=")
+        return array if is_lazy(array) else ws.receive(job.home.backend.detach(array), job.home)
+
+    for place in np.ndindex(job.batch):
+        with ws.scope():
+            stored = _member(job, place, move)
+            form = (
+                Sparse.of(job.space, stored) if isinstance(stored, Entries) else Samples.of(job.space, stored)
             )
-            if not 0 < form.scale <= float(job.ws.xp.finfo(job.ws.dtype).max):
+            if not 0 < form.scale <= float(ws.xp.finfo(ws.dtype).max):
                 raise InputError("the tensor overflows, so rescale the samples")
             results.append(work(form))
         job.progress.finish_members(1)
     return results
 
 
-def _form(job: Job, member: int, ws: Workspace, move: Callable[[Array], Array]) -> Implicit:
-    stored, space = job.stored, job.space.within(ws)
+def recorded_images(job: Job, vectors: Array) -> Array:
+    """A x^(d-1) for vectors (..., n, R) at home, by operations that automatic differentiation can follow."""
+    space, images = job.space.within(job.home), []
+    for place in np.ndindex(job.batch):
+        stored = _member(job, place, lambda array: array)
+        form = (
+            Sparse.of(space, stored, 1.0)
+            if isinstance(stored, Entries)
+            else Samples(space, True, 1.0, stored, 1.0)
+        )
+        images.append(form.images(vectors[(*place, ...)]))
+    return job.home.xp.reshape(job.home.xp.stack(images), vectors.shape)
 
-    def own(array: Array, axes: int) -> Array:
-        if is_lazy(array):
-            if ws is not job.home:
-                raise InputError("samples in a Dask array are reduced in their own library; omit backend=")
-            return array
-        if array.ndim > axes:
-            array = job.home.xp.reshape(array, (-1, *array.shape[-axes:]))[member, ...]
-        return move(array)
 
+def _member(job: Job, place: tuple[int, ...], move: Callable[[Array], Array]) -> Entries | Sampled:
+    def own(array: Array) -> Array:
+        return move(array[(*place, ...)] if place else array)
+
+    stored = job.stored
     if isinstance(stored, Entries):
-        return Sparse.of(space, stored._replace(values=own(stored.values, 1)))
-    weights = None if stored.weights is None else own(stored.weights, 1)
-    return Samples.of(space, stored._replace(samples=own(stored.samples, 2), weights=weights))
+        return stored._replace(values=own(stored.values))
+    assert isinstance(stored, Sampled)
+    return stored._replace(
+        samples=own(stored.samples), weights=None if stored.weights is None else own(stored.weights)
+    )

@@ -1,24 +1,27 @@
 """`decompose` and `decompose_joint`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._base.arguments import one_of, whole_number
 from steroid._base.arrays import as_real, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.progress import warn_missed
+from steroid._base.tracing import untraced
 from steroid._calls.assemble import TermsTask, assemble, solve_terms
 from steroid._calls.chunks import Cost
+from steroid._calls.derivatives import Source
 from steroid._calls.job import Job, Settings, describe
 from steroid._calls.run import run
 from steroid._decompose.exact import ExactTerms, scratch_bytes
-from steroid._decompose.gradients import with_weight_gradients
+from steroid._decompose.gradients import recorded_weights
 from steroid._kernels.protocol import Backend
 from steroid._objects.decomposition import Decomposition
 from steroid._objects.tensor import SymmetricTensor
 from steroid._paper.plan import FITS, SOLVERS, Options, most_terms
 
 
+@untraced
 def decompose(
     tensor: Any,
     *,
@@ -104,6 +107,7 @@ def decompose(
     return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
 
 
+@untraced
 def decompose_joint(
     tensors: Any,
     *,
@@ -175,12 +179,13 @@ class _Decompose(TermsTask):
             positive=options.fit == "nonnegative",
             width=self.most_terms(job.dim, job.order) if fixed else None,
         )
-        result, worst = assemble(
-            job, with_weight_gradients(job, solved), job.progress.history, "tree", self.joint
-        )
+        result, worst = assemble(job, solved, job.progress.history, "tree", self.joint)
         if worst > job.tol:
             warn_missed(worst, job.tol, _advice(job, options, result))
         return result
+
+    def with_derivatives(self, result: Decomposition, source: Source) -> Decomposition:
+        return replace(result, weights=recorded_weights(result, source))
 
 
 def _stacked(tensors: Any) -> Any:

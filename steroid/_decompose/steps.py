@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from steroid._base.arrays import Array
+from steroid._base.tracing import untraced
 from steroid._calls.job import Job, Settings
 from steroid._kernels.protocol import Backend
 from steroid._numerics.pool import occupied
@@ -49,6 +50,7 @@ class PurePowers:
         )
 
 
+@untraced
 def pure_powers(
     tensor: Any,
     *,
@@ -101,6 +103,7 @@ def pure_powers(
         )
 
 
+@untraced
 def embed(tensor: Any) -> Any:
     """Embed a symmetric tensor A in one of the next order, B, with ``B[..., 0] = A`` and zeros elsewhere.
 

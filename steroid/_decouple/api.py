@@ -11,6 +11,7 @@ from steroid._base.arrays import Array, chunks, divide, norm, require_finite
 from steroid._base.errors import InputError, TooLargeError
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress, warn_missed
+from steroid._base.tracing import untraced
 from steroid._decouple.branches import Branches, by_powers, from_fit
 from steroid._decouple.compact import BranchSearch
 from steroid._decouple.monomials import Monomials
@@ -23,6 +24,7 @@ from steroid._polynomials.map import PolynomialMap, accept_points, as_polynomial
 METHODS = ("compact", "powers")
 
 
+@untraced
 def decouple(
     polynomials: Any,
     branches: int | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 
 from steroid._base.arrays import Array, HostArray
 from steroid._base.extras import import_extra
+from steroid._base.tracing import untraced
 from steroid._decouple.monomials import Monomials
 from steroid._kernels.registry import resolve
 from steroid._kernels.workspace import Workspace
@@ -14,6 +15,7 @@ from steroid._plots.results import plot_branches
 from steroid._polynomials.map import PolynomialMap, accept_points, power_ladder
 
 
+@untraced
 @dataclass(frozen=True, eq=False, repr=False)
 class Decoupling:
     """``f(u) = offset + output_map @ g(input_map @ u + bias)``, where g is one polynomial per branch.

@@ -1,7 +1,7 @@
 """`z_eigenpairs`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +9,14 @@ from steroid._base.arguments import one_of, positive_number, whole_number
 from steroid._base.arrays import Array, norm
 from steroid._base.errors import InputError
 from steroid._base.lazy import Output
+from steroid._base.tracing import untraced
 from steroid._calls.chunks import Cost, map_chunks
+from steroid._calls.derivatives import Source, recorded
 from steroid._calls.job import Job, Settings
 from steroid._calls.run import Task, run
 from steroid._calls.wide import is_wide, map_forms
 from steroid._eigenpairs.extremes import Extremes, extremes_bytes, repeated_bytes
+from steroid._eigenpairs.gradients import pair_sensitivity
 from steroid._eigenpairs.stationary import Stationary
 from steroid._eigenpairs.wide import WideExtremes
 from steroid._kernels.protocol import Backend
@@ -32,6 +35,7 @@ _COLUMN_COPIES = 60  # of each climb's vector, for a tensor that is not formed
 _FEW_PROBES = 32  # its norm only scales the tolerance
 
 
+@untraced
 def z_eigenpairs(
     tensor: Any,
     count: int | None = None,
@@ -140,6 +144,11 @@ class _Eigenpairs(Task[ZEigenpairs]):
             return ZEigenpairs(
                 values, job.widen(vectors), residuals, saturated if job.batch else bool(saturated)
             )
+
+    def with_derivatives(self, result: ZEigenpairs, source: Source) -> ZEigenpairs:
+        found = result.values == result.values
+        values, vectors = recorded(source, result.values, result.vectors, found, pair_sensitivity)
+        return replace(result, values=values, vectors=vectors)
 
     def _packed(self, job: Job) -> list[_Pairs]:
         space, count = job.space, self.count

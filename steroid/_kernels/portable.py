@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,3 +117,22 @@ class PortableBackend:
         sums = np.zeros((size, rows.shape[1]), values.dtype)
         np.add.at(sums, self.to_host(positions), values)
         return self.from_host(sums, namespace(rows), rows.dtype, device_of(rows))
+
+    def isolated(self, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
+        """`function` of the bare arrays, unseen by automatic differentiation.
+
+        It takes any further leading axes, which all arrays share, as a batch, and its results have them too.
+        """
+        return function(*map(self.detach, arrays))
+
+    def linearized(self, result: Array, source: Array, derivative: "Derivative", *constants: Array) -> Array:
+        """`result`, recorded as a function of `source` with this derivative."""
+        return self.attach(result, source, lambda gradient: derivative.pull(gradient, *constants))
+
+
+class Derivative(NamedTuple):
+    """A linear map and its transpose. Each takes a direction and then some constants, as `isolated` would."""
+
+    push: Callable[..., Array]
+    pull: Callable[..., Array]
+    is_constant: bool  # so that higher derivatives follow from it; otherwise asking for them must raise

@@ -43,6 +43,7 @@ class Workspace:
         self.xp = self._optional("namespace")(library, crowded)
         self.eigvalsh, self.solve = self._optional("eigvalsh"), self._optional("solve")
         self.add_rows = self._optional("add_rows")
+        self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12

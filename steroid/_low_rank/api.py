@@ -8,14 +8,16 @@ from steroid._base.arguments import positive_number, whole_number
 from steroid._base.errors import TooLargeError
 from steroid._base.lazy import Output
 from steroid._base.progress import warn_missed
+from steroid._base.tracing import untraced
 from steroid._calls.assemble import Solved, TermsTask, assemble, joined, solve_terms
 from steroid._calls.chunks import Cost
+from steroid._calls.derivatives import Source, recorded
 from steroid._calls.job import Job, Settings
 from steroid._calls.run import run
 from steroid._calls.wide import is_wide, map_forms
 from steroid._kernels.protocol import Backend
 from steroid._low_rank.auto import AutoRank
-from steroid._low_rank.gradients import with_term_gradients
+from steroid._low_rank.gradients import term_sensitivity
 from steroid._low_rank.method import ShortTerms
 from steroid._low_rank.wide import NoNarrowCore, WideTerms
 from steroid._nonlinear.few_terms import search_cost
@@ -27,6 +29,7 @@ from steroid._tensors.moments import Sampled
 _BLOCKS = 48  # in a chunk: the last slow members of every fit cost the same for a chunk of any size
 
 
+@untraced
 def low_rank(
     tensor: Any,
     rank: int | str | None = None,
@@ -127,13 +130,17 @@ class _LowRank(TermsTask):
             warn_missed(worst, job.tol, cone + "raise tol")
         return result
 
+    def with_derivatives(self, result: Decomposition, source: Source) -> Decomposition:
+        weights, vectors = recorded(
+            source, result.weights, result.vectors, result.weights != 0, term_sensitivity
+        )
+        return replace(result, weights=weights, vectors=vectors)
+
     def _packed(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved:
         used, unknowns = search_cost(job.space, self.rank, self.effort) if job.order > 2 else (0, None)
         method = auto or ShortTerms(self.rank, request, job.budget, job.progress)
         cost = Cost(0, used, blocks=_BLOCKS, unknowns=unknowns)
-        return with_term_gradients(
-            job, solve_terms(job, method, cost, positive=self.nonnegative, width=width)
-        )
+        return solve_terms(job, method, cost, positive=self.nonnegative, width=width)
 
     def _wide(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved | None:
         """The terms of a tensor that is better not formed. None if it has to be."""

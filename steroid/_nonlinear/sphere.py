@@ -12,6 +12,7 @@ from functools import partial
 
 from steroid._base.arrays import Array, divide, norm, unit_columns
 from steroid._kernels.workspace import Workspace
+from steroid._numerics.conjugate import conjugate_gradients
 from steroid._numerics.members import Batch, choose, iterate, repeat
 from steroid._tensors.form import Expansion, Form
 from steroid._tensors.packed import Hessians, contraction_bytes
@@ -22,6 +23,7 @@ _LONGEST_RADIUS = 1.0
 _SHRINK = 4  # the divisor of the radius after a step that went downhill
 _MOST_DIRECTIONS = 30  # in one step's conjugate gradients
 _UNCHECKED_DIRECTIONS = 4  # so few cost less than asking the device whether they are needed
+_SOLVING_STEPS = 2000
 _READ_EVERY = 4  # steps: of many starts, some always need that many more
 _LOOSEST_STEP = 0.1  # the accuracy of a step far from the top, where Newton's model is rough anyway
 
@@ -77,6 +79,24 @@ def tangent_curvatures(points: Points) -> Array:
         points.value, ws.eye(dim)
     )
     return points.sign * bent + outer((1 + points.sign * (order - 2) * points.value) * vector, vector.mT)
+
+
+def tangent_solve(
+    form: Form, values: Array, vectors: Array, targets: Array, project: Callable[[Array], Array]
+) -> Array:
+    """Solve M y = `targets` (B, n, R) without matrices, in a subspace on which each M is definite."""
+    ws, _, order = form.space
+
+    def operator(rows: Array) -> Array:
+        # Outside the subspace it is the value times the identity, or else round-off there would grow.
+        return (values * rows.mT - (order - 1) * project(form.curvatures(vectors, project(rows.mT)))).mT
+
+    rows = project(project(targets)).mT
+    signs = ws.xp.sign(ws.xp.sum(rows * operator(rows), axis=-1, keepdims=True))
+    goal = 64 * ws.eps * norm(rows, keepdims=True)
+    return project(
+        conjugate_gradients(lambda rows: signs * operator(rows), signs * rows, goal, _SOLVING_STEPS).mT
+    )
 
 
 def standing(form: Form, vectors: Array) -> Points:

@@ -7,12 +7,14 @@ from steroid._base.arguments import one_of, whole_number
 from steroid._base.arrays import Array, as_float, as_real, is_lazy, require_finite
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
+from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace
 from steroid._tensors import dense, harmonics, notations, tables
 from steroid._tensors.entries import unique_entries
 from steroid._tensors.space import Space
 
 
+@untraced
 class Conversions:
     """Every conversion is linear, takes batches of any array library, and is lazy on a Dask array."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from steroid._base.arrays import Array, chunks, is_lazy, namespace
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
+from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace, on_host
 from steroid._objects.tensor import SymmetricTensor
 from steroid._plots.results import plot_decomposition
@@ -19,6 +20,7 @@ from steroid._tensors.power_matrix import PowerMatrix, product_bytes
 from steroid._tensors.space import Space
 
 
+@untraced
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition:
     """The terms of ``A = sum_i weights[i] * vectors[:, i]^order``. It unpacks as ``weights, vectors``.

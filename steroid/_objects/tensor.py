@@ -11,6 +11,7 @@ from steroid._base.arrays import Array, as_float, as_real, is_lazy, require_fini
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.memory import Budget
+from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace
 from steroid._objects.conversions import Conversions
 from steroid._polynomials.map import accept_points, as_polynomial_map
@@ -21,6 +22,7 @@ from steroid._tensors.moments import Sampled
 from steroid._tensors.space import Space
 
 
+@untraced
 class SymmetricTensor(Conversions):
     """A real symmetric tensor, or a batch of them, stored as its N = C(n+d-1, d) unique entries.
 
@@ -290,6 +292,22 @@ class SymmetricTensor(Conversions):
         tensor = cls.__new__(cls)
         tensor._stored, tensor._dim, tensor._order = stored, dim, order
         return tensor
+
+    @property
+    def _leaves(self) -> tuple[Array, ...]:
+        """The arrays that derivatives flow to. Each has the batch axes."""
+        stored = self._stored
+        if isinstance(stored, Sampled):
+            return (stored.samples,) if stored.weights is None else (stored.samples, stored.weights)
+        return (self._numbers,)
+
+    def _with_leaves(self, first: Array, second: Array | None = None) -> "SymmetricTensor":
+        stored = self._stored
+        if isinstance(stored, Sampled):
+            first = stored._replace(samples=first, weights=second)
+        elif isinstance(stored, Entries):
+            first = stored._replace(values=first)
+        return self._holding(first, self._dim, self._order)
 
     @property
     def _numbers(self) -> Array:

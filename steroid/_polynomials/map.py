@@ -11,10 +11,12 @@ from steroid._base.arrays import Array, HostArray, as_float, require_finite
 from steroid._base.errors import InputError
 from steroid._base.extras import import_extra
 from steroid._base.memory import Budget
+from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace, on_host
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
 
 
+@untraced
 class PolynomialMap:
     """Several polynomials in the same inputs. Call it on points (..., inputs) for values (..., outputs).
 

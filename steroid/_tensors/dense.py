@@ -42,6 +42,19 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
 
     The caller checks that the entries are finite.
     """
+    ws = space.ws
+    if not symmetrize and ws.backend.tracks_gradient(array):
+
+        def check(plain: Array) -> tuple[Array, ...]:
+            skew = _packed(space, plain, False, budget)[1]
+            return () if skew is None else (skew,)
+
+        # Averaging changes nothing here, but it makes the gradient symmetric.
+        return _packed(space, array, True, budget)[0], next(iter(ws.isolated(check, array)), None)
+    return _packed(space, array, symmetrize, budget)
+
+
+def _packed(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[Array, Array | None]:
     ws, xp = space.ws, space.ws.xp
     batch, cells = tuple(array.shape[: array.ndim - space.order]), space.dim**space.order
     members, each = math.prod(batch), 6 * cells * ws.itemsize
@@ -65,16 +78,14 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
 
 
 def _checked(
-    space: Space, chunk: Array, dtype: Any, batch: tuple[int, ...], start: int
+    space: Space, plain: Array, dtype: Any, batch: tuple[int, ...], start: int
 ) -> tuple[Array, Array | None]:
     ws, xp = space.ws, space.ws.xp
     positions = ws.table(tables.dense_positions, space.dim, space.order)
-    plain = ws.backend.detach(chunk)
     values = ws.gather(plain, ws.table(tables.representatives, space.dim, space.order))
     mirrored = ws.gather(values, positions)
     if bool(xp.all(plain == mirrored)):
-        # Averaging changes nothing here, but it makes the gradient symmetric.
-        return (_average(space, chunk) if ws.backend.tracks_gradient(chunk) else values), None
+        return values, None
     peak = xp.max(xp.abs(plain), axis=-1, keepdims=True)
     require_finite(peak, "the tensor")
     gaps = divide(xp.max(xp.abs(plain - mirrored), axis=-1), peak[:, 0])
@@ -83,8 +94,8 @@ def _checked(
         worst = int(xp.argmax(gaps))
         place = tuple(map(int, np.unravel_index(start + worst, batch)))
         raise InputError(_describe_asymmetry(space, ws.backend.to_host(plain[worst, :]), place))
-    values = _average(space, chunk)
-    skew = norm(divide(plain - ws.gather(ws.backend.detach(values), positions), peak))
+    values = _average(space, plain)
+    skew = norm(divide(plain - ws.gather(values, positions), peak))
     return values, divide(skew, norm(divide(plain, peak)))
 
 

@@ -73,7 +73,7 @@ def unique_entries(indices: object, values: object, dim: int) -> Entries:
     ws = Workspace.of(numbers)
     with ws.scope():
         if len(unique) < len(table):
-            _require_agreement(ws, table, ws.backend.detach(numbers), first[owner])
+            ws.isolated(lambda plain: _require_agreement(ws, table, plain, first[owner]), numbers)
         return Entries(unique, ws.gather(numbers, ws.from_host(first)))
 
 
@@ -113,7 +113,7 @@ class Conflict(InputError):
     rows: tuple[int, int]
 
 
-def _require_agreement(ws: Workspace, table: HostArray, numbers: Array, twins: HostArray) -> None:
+def _require_agreement(ws: Workspace, table: HostArray, numbers: Array, twins: HostArray) -> tuple[()]:
     xp = ws.xp
     gaps = xp.abs(numbers - ws.gather(numbers, ws.from_host(twins)))
     excess = gaps - ws.eps**0.8 * xp.max(xp.abs(numbers), axis=-1, keepdims=True)
@@ -127,3 +127,4 @@ def _require_agreement(ws: Workspace, table: HostArray, numbers: Array, twins: H
         )
         error.rows = (twin, row)
         raise error
+    return ()

@@ -48,7 +48,7 @@ def frobenius_norm(space: Space, stored: Array | Entries | Sampled) -> Array:
     entries = ws.pad(entries, max(1, entries.shape[-1]))
     peak = xp.max(xp.abs(ws.backend.detach(entries)), axis=-1, keepdims=True)
     # At zero the square root has no derivative, so a zero tensor takes the norm of ones.
-    return peak[..., 0] * norm(xp.where(peak == 0, 1.0, divide(entries, peak)))
+    return peak[..., 0] * norm(xp.where(peak == 0, 1.0, divide(entries, peak)), entries.ndim - 1)
 
 
 def squared_norm(stored: Sampled, unit: Array) -> Array:

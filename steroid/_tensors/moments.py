@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._base.arguments import one_of, whole_number
-from steroid._base.arrays import Array, as_float, is_lazy, require_finite, whole_power
+from steroid._base.arrays import Array, anywhere, as_float, is_lazy, require_finite, whole_power
 from steroid._base.errors import InputError
 from steroid._base.memory import Budget
 from steroid._kernels.workspace import Workspace
@@ -108,14 +108,14 @@ def _shares(ws: Workspace, weights: object, shape: tuple[int, ...]) -> Array:
         raise InputError(f"weights must have shape {shape}, one for each sample, not {tuple(array.shape)}")
     require_finite(array, "weights")
     largest = xp.max(ws.backend.detach(array), axis=-1, keepdims=True)
-    if bool(xp.any(array < 0)) or bool(xp.any(largest == 0)):
+    if anywhere(array < 0) or anywhere(largest == 0):
         raise InputError("weights must not be negative, and not all zero")
-    return array / largest / xp.sum(array / largest, axis=-1, keepdims=True)
+    return xp.broadcast_to(array / largest / xp.sum(array / largest, axis=-1, keepdims=True), shape)
 
 
 def _require_range(ws: Workspace, peaks: Array, order: int) -> None:
     least = (_HEADROOM * float(ws.xp.finfo(ws.dtype).smallest_normal)) ** (1 / order)
-    if bool(ws.xp.any((peaks > 0) & (peaks < least))):
+    if anywhere((peaks > 0) & (peaks < least)):
         raise InputError(
             f"the tensor underflows, so rescale the samples: at order {order}, the largest must be above "
             f"{least:.0e}"

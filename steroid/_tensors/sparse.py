@@ -27,14 +27,13 @@ class Sparse(Implicit):
     multiplicities: Array  # (nnz,), in float64 where the device has it
 
     @classmethod
-    def of(cls, space: Space, entries: Entries) -> Self:
+    def of(cls, space: Space, entries: Entries, scale: float | None = None) -> Self:
+        """By default over its largest entry."""
         ws = space.ws
-        peak = float(
-            ws.xp.max(ws.xp.abs(ws.pad(ws.backend.detach(entries.values), len(entries.indices) + 1)))
-        )
+        scale = scale or float(ws.xp.max(ws.xp.abs(ws.pad(entries.values, len(entries.indices) + 1)))) or 1.0
         slots = ws.from_host(np.ascontiguousarray(entries.indices.T))
         multiplicities = ws.widest.from_host(tables.multiplicities_of(entries.indices))
-        return cls(space, True, peak or 1.0, entries, slots, multiplicities)
+        return cls(space, True, scale, entries, slots, multiplicities)
 
     def images(self, columns: Array) -> Array:
         def products(coefficients: Array, slots: list[Array]) -> Iterator[Array]:
@@ -86,8 +85,7 @@ class Sparse(Implicit):
         entries, touched = Entries(
             indices[kept], ws.gather(self.entries.values, ws.from_host(kept))
         ).compacted(dim)
-        part = Sparse.of(self.space.of_dim(len(touched)), entries)
-        return part.over(self.scale / part.scale), touched
+        return Sparse.of(self.space.of_dim(len(touched)), entries, self.scale), touched
 
     @cached_property
     def _coefficients(self) -> Array:

@@ -1,0 +1,66 @@
+"""What must be known about PyTorch's tracers before any backend is chosen. PyTorch is never imported here."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+from steroid._base.errors import BackendError
+
+T = TypeVar("T", bound=Callable[..., Any])
+
+
+def untraced(item: T) -> T:
+    """A public function, or a class's public methods, that `torch.compile` calls and does not look into.
+
+    Inside, loops end when the data says so and tables are built in NumPy. Neither can be compiled.
+    """
+    if inspect.isclass(item):
+        for name, member in list(vars(item).items()):
+            if name.startswith("_") and name not in ("__init__", "__call__"):
+                continue
+            if isinstance(member, classmethod):
+                setattr(item, name, classmethod(untraced(member.__func__)))
+            elif isinstance(member, property) and name == "values":
+                setattr(item, name, property(untraced(member.fget)))  # type: ignore[type-var]
+            elif inspect.isfunction(member):
+                setattr(item, name, untraced(member))
+        return item
+
+    @wraps(item)
+    def call(*args: Any, **options: Any) -> Any:
+        return (_disabled(item) if "torch._dynamo" in sys.modules else item)(*args, **options)
+
+    return call  # type: ignore[return-value]
+
+
+@cache
+def _disabled(function: Callable[..., Any]) -> Any:
+    return sys.modules["torch"].compiler.disable(function)
+
+
+def readable(array: Any) -> Any:
+    """The array without the wrappers of `torch.func`, and so with any axes that `vmap` hides."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(array, torch.Tensor):
+        return array
+    require_values(array)
+    return torch.func.debug_unwrap(array)
+
+
+def require_values(array: Any) -> None:
+    """Refuse the stand-ins that tracers pass, before anything that is made from them can be cached."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(array, torch.Tensor):
+        return
+    keys = torch._C._TorchDispatchModeKey
+    traced = (
+        any(torch._C._get_dispatch_mode(key) for key in (keys.FAKE, keys.PROXY)) or torch.jit.is_tracing()
+    )
+    transforms = [layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()]
+    if traced or array.is_meta or "Functionalize" in transforms:
+        raise BackendError(
+            "steroid's work depends on the values of its input, so it cannot be exported, traced or "
+            "functionalized; call it outside that part of the model. torch.compile does work"
+        )

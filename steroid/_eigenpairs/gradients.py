@@ -1,0 +1,30 @@
+"""How an eigenpair follows its tensor: the value by x.dG, and the vector by the inverse curvature."""
+
+from steroid._base.arrays import Array, divide
+from steroid._calls.derivatives import Sensitivity
+from steroid._nonlinear.sphere import tangent_solve
+from steroid._tensors.form import Form
+from steroid._tensors.packed import Packed
+
+
+def pair_sensitivity(form: Form, values: Array, vectors: Array) -> Sensitivity:
+    ws, dim, order = form.space
+    xp = ws.xp
+
+    def across(columns: Array) -> Array:
+        return columns - vectors * xp.sum(vectors * columns, axis=1, keepdims=True)
+
+    def turn(images: Array) -> Array:
+        if order == 1:
+            return divide(across(images), values)
+        if not isinstance(form, Packed):
+            return tangent_solve(form, values, vectors, images, across)
+        own = vectors.mT[..., None] * vectors.mT[..., None, :]
+        tangent = ws.eye(dim) - own
+        bent = values.mT[..., None] * ws.eye(dim) - (order - 1) * form.near(vectors).matrices
+        # A flat direction has no derivative. The shift keeps it finite.
+        system = tangent @ bent @ tangent + own + 16 * ws.eps * ws.eye(dim)
+        moves = ws.solve(xp.reshape(system, (-1, dim, dim)), xp.reshape(across(images).mT, (-1, dim, 1)))
+        return xp.reshape(moves, vectors.mT.shape).mT
+
+    return Sensitivity(1, lambda images: images, turn)
