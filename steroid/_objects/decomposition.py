@@ -13,6 +13,7 @@ from steroid._base.lazy import map_batches
 from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace, on_host
 from steroid._objects.tensor import SymmetricTensor
+from steroid._plots.directions import plot_field
 from steroid._plots.results import plot_decomposition
 from steroid._polynomials.map import accept_points
 from steroid._tensors import tables
@@ -149,13 +150,18 @@ class Decomposition:
         self._require_single("to_cp")
         return self.weights, [self.vectors] * self.order
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
         """Draw the weights, with matplotlib; and the residual by pass, or the spectrum that chose the rank.
+
+        A batch (X, Y) or (X, Y, Z) in 2 or 3 dimensions is a field. One slice of it is drawn, with a line
+        for each positive term: red along x, green along y and blue along z.
 
         Parameters
         ----------
         ax : pair of matplotlib Axes, optional
-            By default a new figure's. A single Axes gets the weights alone.
+            By default a new figure's. A single Axes gets the weights alone, or the field.
+        axis, index : int, optional
+            For a field, the axis across the slice and the slice's place on it: by default the middle.
 
         Returns
         -------
@@ -166,7 +172,10 @@ class Decomposition:
         >>> import steroid
         >>> weights_axes, residual_axes = steroid.decompose([[2.0, 0.0], [0.0, -3.0]]).plot()
         """
-        self._require_single("plot")
+        if self._batch:
+            return plot_field(
+                on_host(self.weights, "weights"), on_host(self.vectors, "vectors"), ax, axis, index
+            )
         spectrum = None if self.spectrum is None else on_host(self.spectrum, "spectrum")
         return plot_decomposition(on_host(self.weights, "weights"), self.history, spectrum, ax)
 

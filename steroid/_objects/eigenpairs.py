@@ -5,6 +5,7 @@ from typing import Any
 
 from steroid._base.arrays import Array, is_lazy
 from steroid._kernels.workspace import on_host
+from steroid._plots.directions import plot_field
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +33,17 @@ class ZEigenpairs:
     vectors: Array
     residuals: Array
     saturated: Any = False
+
+    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
+        """Draw a slice of a field (X, Y) or (X, Y, Z) of pairs, as `Decomposition.plot` does.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> field = steroid.SymmetricTensor([[[2, 0, 1], [1, 0, 2]]], dim=2, order=2)
+        >>> axes = steroid.z_eigenpairs(field, 1).plot()
+        """
+        return plot_field(on_host(self.values, "values"), on_host(self.vectors, "vectors"), ax, axis, index)
 
     def __repr__(self) -> str:
         *batch, dim, pairs = self.vectors.shape

@@ -12,8 +12,9 @@ from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.memory import Budget
 from steroid._base.tracing import untraced
-from steroid._kernels.workspace import Workspace
+from steroid._kernels.workspace import Workspace, on_host
 from steroid._objects.conversions import Conversions
+from steroid._plots.directions import plot_glyph
 from steroid._polynomials.map import accept_points, as_polynomial_map
 from steroid._tensors import dense, moments, tables
 from steroid._tensors.entries import Entries, unique_entries
@@ -266,6 +267,36 @@ class SymmetricTensor(Conversions):
         ws = self._workspace()
         with ws.scope():
             return frobenius_norm(Space(ws, self._dim, self._order), self._stored)
+
+    def plot(self, result: Any = None, *, ax: Any = None) -> Any:
+        """Draw a tensor with n=3 as a glyph, whose radius along u is |A u^d|. Negative lobes are grey.
+
+        Parameters
+        ----------
+        result : Decomposition or ZEigenpairs, optional
+            Its directions are drawn as lines, dotted where the weight or value is negative.
+        ax : matplotlib Axes with ``projection="3d"``, optional
+            By default a new figure's.
+
+        Returns
+        -------
+        The axes drawn on.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> crossing = steroid.SymmetricTensor.from_polynomial("x^4 + (0.6*y + 0.8*z)^4")
+        >>> axes = crossing.plot(steroid.low_rank(crossing))
+        """
+        if self._dim != 3 or self._numbers.ndim > 1:
+            raise InputError(f"plot draws one tensor with dim=3, not {self!r}")
+        terms = None
+        if result is not None:
+            if not hasattr(result, "vectors") or result.vectors.shape[:-1] != (3,):
+                raise InputError("result must be the Decomposition or ZEigenpairs of one tensor with dim=3")
+            sizes = result.weights if hasattr(result, "weights") else result.values
+            terms = on_host(sizes, "result"), on_host(result.vectors, "result")
+        return plot_glyph(SymmetricTensor(on_host(self.values, "values"), 3, self._order), terms, ax)
 
     def __repr__(self) -> str:
         facts = [f"dim={self._dim}", f"order={self._order}"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
-from steroid._base.extras import import_extra
+from steroid._plots.canvas import new_axes
 
 _PANELS_PER_ROW = 4
 _MOST_PANELS = 24
@@ -19,7 +19,7 @@ def plot_decomposition(
     weights: HostArray, history: Sequence[float], spectrum: HostArray | None, ax: Any
 ) -> Any:
     if ax is None:
-        ax = _new_axes(1, 2, width=4.2)[0]
+        ax = new_axes(1, 2, width=4.2)[0]
     panels = np.ravel(ax)
     if len(panels) not in (1, 2):
         raise InputError(f"ax must be one Axes or a pair, not {len(panels)}")
@@ -52,7 +52,7 @@ def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
     count = arguments.shape[1]
     if ax is None:
         wanted = count if 0 < count <= _MOST_PANELS else 1
-        grid = _new_axes(-(-wanted // _PANELS_PER_ROW), min(wanted, _PANELS_PER_ROW), width=3.4).ravel()
+        grid = new_axes(-(-wanted // _PANELS_PER_ROW), min(wanted, _PANELS_PER_ROW), width=3.4).ravel()
         for unused in grid[wanted:]:
             unused.remove()
         ax = grid[:wanted]
@@ -69,13 +69,6 @@ def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
         if count <= _MOST_PANELS:
             panels[0].legend()
     return ax
-
-
-def _new_axes(rows: int, columns: int, width: float) -> Any:
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.subplots(
-        rows, columns, figsize=(width * columns, 3 * rows), layout="constrained", squeeze=False
-    )[1]
 
 
 def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:
