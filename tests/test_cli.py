@@ -88,6 +88,14 @@ def test_errors_take_one_line(run, line, code, cause):
     assert cause in err
 
 
+def test_a_warning_about_noise_is_no_failure(run, rng):
+    np.save("noisy.npy", oracle.planted(rng, 4, 2, 4)[0] + 1e-6 * oracle.random_tensor(rng, 4, 4))
+    code, _, err = run("low-rank noisy.npy")
+    assert code == 0 and "give --rank 2" in err
+    code, out, err = run("low-rank noisy.npy --rank auto")
+    assert (code, err) == (0, "") and "terms     2 " in out
+
+
 def test_a_miss_is_still_saved(run):
     assert run("decompose tensor.npy --tol 1e-20 -o out.json")[0] == 3
     assert steroid.load("out.json").converged is False

@@ -9,6 +9,7 @@ from steroid._base.version import __version__
 from steroid._decouple.api import METHODS
 from steroid._eigenpairs.api import WHICH
 from steroid._paper.plan import FITS, SOLVERS
+from steroid._tensors.harmonics import BASES
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
 
@@ -43,18 +44,22 @@ def build_parser() -> argparse.ArgumentParser:
     exact.add_argument("--max-passes", type=int, metavar="K", help="stop after K passes")
 
     short = command("low-rank", "write a symmetric tensor with as few rank-1 terms as can be found")
-    _add_common(short, "a tensor, as for decompose")
+    _add_common(short, "a tensor, as for decompose; or a NIfTI image of spherical harmonics")
     _add_tensor_options(short)
-    short.add_argument("--rank", type=int, metavar="K", help="approximate with at most K terms")
+    short.add_argument(
+        "--rank", type=_rank, metavar="K", help="at most K terms; 'auto' takes those above the noise"
+    )
     short.add_argument("--nonnegative", action="store_true", help="allow no negative weight")
     _add_effort(short)
+    _add_image_options(short)
 
     pairs = command("eigenpairs", "find the stationary points of a symmetric tensor's form on the sphere")
-    _add_common(pairs, "a tensor, as for decompose")
+    _add_common(pairs, "a tensor or an image, as for low-rank")
     _add_tensor_options(pairs)
     pairs.add_argument("--count", type=int, metavar="K", help="only the K highest local maxima")
     pairs.add_argument("--which", choices=WHICH, default="largest", help="'smallest' asks for minima")
     _add_effort(pairs)
+    _add_image_options(pairs)
 
     branches = command("decouple", "write polynomials as a few univariate branches")
     _add_common(branches, "polynomials as text, or a PNLSS model in a .mat file")
@@ -73,7 +78,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.add_argument("file", metavar="FILE", help=file_help)
-    parser.add_argument("-o", "--output", metavar="OUT", help="save the result as .npz, .mat or .json")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="save the result as .npz, .mat or .json; peaks as .nii or .nii.gz",
+    )
     parser.add_argument("--tol", type=float, help="the largest relative residual")
     parser.add_argument("--backend", help="where to compute; see 'steroid backends'")
     parser.add_argument("--max-memory", type=_size, metavar="SIZE", help="working memory, such as 500M or 2G")
@@ -95,6 +105,22 @@ def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dim", type=int, metavar="N", help="the size of a sparse or packed tensor")
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="the first index of a sparse file")
     parser.add_argument("--symmetrize", action="store_true", help="average entries that should be equal")
+    parser.add_argument(
+        "--kind", help="for an image, moment or form; for samples, moment, central or cumulant"
+    )
+
+
+def _add_image_options(parser: argparse.ArgumentParser) -> None:
+    users = "; ".join(f"{name} for {users}" for name, users in BASES.items())
+    parser.add_argument("--basis", help=f"of an image's spherical harmonics: {users}")
+    parser.add_argument("--mask", metavar="FILE", help="an image that is not zero in the voxels to solve")
+
+
+def _rank(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'") from None
 
 
 def _size(text: str) -> float:

@@ -8,11 +8,15 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from steroid._base.errors import BackendError, ConvergenceWarning, InputError
 from steroid._cli.arguments import build_parser
-from steroid._cli.summary import Result, length_of, summarize
+from steroid._cli.peaks import write_peaks
+from steroid._cli.summary import Result, length_of, summarize, summarize_peaks
 from steroid._decompose.api import decompose
 from steroid._decouple.api import decouple
 from steroid._eigenpairs.api import z_eigenpairs
@@ -20,12 +24,15 @@ from steroid._files.load import load, load_samples
 from steroid._files.records import to_json
 from steroid._files.request import Request
 from steroid._files.save import save, writable
+from steroid._files.volumes import is_volume
 from steroid._kernels.registry import backend_names, why_unavailable
 from steroid._low_rank.api import low_rank
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 
 BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 2, 3, 4, 5, 130
+
+_OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,17 +53,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace) -> int:
+    _require_other_output(options)
+    if is_volume(options.file):
+        return _run_on_image(options)
+    if getattr(options, "basis", None) or getattr(options, "mask", None):
+        raise InputError("--basis and --mask are for NIfTI images")
     if options.output is not None:
-        output = writable(options.output)
-        sources = filter(None, (options.file, getattr(options, "samples", None)))
-        if output.exists() and any(os.path.exists(source) and output.samefile(source) for source in sources):
-            raise InputError(f"{output} is an input file; choose another name for the output")
-    source = load(
-        options.file, **{name: getattr(options, name) for name in Request._fields if name in options}
-    )
-    start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
+        writable(options.output)
+    caught: list[type] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = partial(_show_warning, caught)
+        request = {name: getattr(options, name) for name in Request._fields if name in options}
+        source = load(options.file, **request)
+        start = time.perf_counter()
         result = _solve(source, options)
     seconds = time.perf_counter() - start
     if options.output is not None:
@@ -65,8 +75,32 @@ def _run(options: Namespace) -> int:
         print(json.dumps(length_of(result) | {"seconds": seconds} | to_json(result)), flush=True)
     else:
         print(summarize(result, seconds), flush=True)
-    misses = [warning.message for warning in caught if warning.category is ConvergenceWarning]
-    return _report(misses[0], MISSED_TOLERANCE) if misses else 0
+    warned = ConvergenceWarning in caught
+    fixed_size = any(getattr(options, name, None) for name in ("rank", "branches"))
+    missed = warned and not fixed_size and not np.all(getattr(result, "converged", False))
+    return MISSED_TOLERANCE if missed else 0
+
+
+def _show_warning(caught: list[type], message: object, category: type, *_: object) -> None:
+    """At once, since a warning about noise may be a reason to interrupt."""
+    caught.append(category)
+    _report(message, 0)
+
+
+def _run_on_image(options: Namespace) -> int:
+    start = time.perf_counter()
+    counts = write_peaks(options, sys.stderr.isatty())
+    seconds = time.perf_counter() - start
+    print(json.dumps(counts | {"seconds": seconds}) if options.json else summarize_peaks(counts, seconds))
+    return 0
+
+
+def _require_other_output(options: Namespace) -> None:
+    if options.output is None or not os.path.exists(options.output):
+        return
+    for source in (options.file, getattr(options, "samples", None), getattr(options, "mask", None)):
+        if source and os.path.exists(source) and os.path.samefile(source, options.output):
+            raise InputError(f"{options.output} is an input file; choose another name for the output")
 
 
 def _solve(source: object, options: Namespace) -> Result:
@@ -105,7 +139,7 @@ def _report(problem: object, code: int) -> int:
     """One line, in which the library's arguments are spelled as options."""
     line = (str(problem) or type(problem).__name__).splitlines()[0]
     line = re.sub(
-        r"(?<= )(symmetrize|index_base|variables?|order|dim|decimal)=(True)?|(?<= )(max_passes|max_memory)\b",
+        rf"(?<= )({_OPTIONS})=(True)?|(?<= )(max_passes|max_memory)\b",
         lambda match: (
             "--" + (match[1] or match[3]).replace("_", "-") + (" " if match[1] and not match[2] else "")
         ),

@@ -27,7 +27,26 @@ def summarize(result: Result, seconds: float) -> str:
         facts, details = _decomposition(result) if isinstance(result, Decomposition) else _decoupling(result)
         met = np.asarray(result.converged)
         verdict = f"{met.sum()} of {met.size} within" if met.ndim else "within" if met else "above"
-        facts["residual"] = f"{np.max(result.residual, initial=0):.2e} ({verdict} the tolerance)"
+        doubt = np.max(getattr(result, "residual_uncertainty", 0), initial=0)
+        estimate = f" +- {doubt:.0e}, estimated" if doubt else ""
+        facts["residual"] = f"{np.max(result.residual, initial=0):.2e}{estimate} ({verdict} the tolerance)"
+    return _text(facts, seconds, details)
+
+
+def summarize_peaks(counts: dict[str, int], seconds: float) -> str:
+    def listed(**phrases: str) -> str:
+        return "".join(f", {counts[name]:,} {phrase}" for name, phrase in phrases.items() if counts.get(name))
+
+    facts = {
+        "voxels": f"{counts['solved']:,} of {counts['voxels']:,} solved"
+        + listed(masked="outside the mask", empty="empty", not_finite="skipped for NaN or infinity"),
+        "peaks": f"{counts['peaks']:,}"
+        + listed(negative="negative ones left out", unsaturated="voxels may have more (raise --effort)"),
+    }
+    return _text(facts, seconds, [])
+
+
+def _text(facts: dict[str, str], seconds: float, details: list[str]) -> str:
     facts["time"] = f"{seconds:.3g} s"
     return "\n".join(
         [*(f"{name:<10}{fact}" for name, fact in facts.items()), *([""] if details else []), *details]
@@ -47,7 +66,8 @@ def _eigenpairs(result: ZEigenpairs) -> tuple[dict[str, str], list[str]]:
 
 def _decomposition(result: Decomposition) -> tuple[dict[str, str], list[str]]:
     *batch, dim, terms = result.vectors.shape
-    facts = {"tensor": f"dimension {dim}, order {result.order}", "terms": str(terms)}
+    facts = {"tensor": f"dimension {dim}, order {result.order}"}
+    facts |= {"method": str(result.method), "terms": str(terms)}
     if batch:
         return facts | {"terms": f"up to {terms} each", "batch": " x ".join(map(str, batch))}, []
     if result.rank_lower_bound is None:

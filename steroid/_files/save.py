@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,11 +37,18 @@ def save(path: str | os.PathLike[str], result: Saved) -> None:
     ...     steroid.load(path).weights
     array([-3.,  2.])
     """
-    target = writable(path).resolve()  # write through a link, not over it
+    with replacing(writable(path)) as file:
+        _write(file, Path(path).suffix.lower(), result)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file, which takes the place of `path` only once it is whole."""
+    target = path.resolve()  # write through a link, not over it
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
-            _write(file, Path(path).suffix.lower(), result)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -49,11 +58,11 @@ def save(path: str | os.PathLike[str], result: Saved) -> None:
         draft.unlink(missing_ok=True)
 
 
-def writable(path: object) -> Path:
+def writable(path: object, suffixes: tuple[str, ...] = _SUFFIXES) -> Path:
     """The path, checked so that a long computation is not lost to a typing error."""
     file = as_path(path)
-    if file.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{file}: cannot write this type of file; use {', '.join(_SUFFIXES)}")
+    if not file.name.lower().endswith(suffixes):
+        raise InputError(f"{file}: cannot write this type of file; use {', '.join(suffixes)}")
     if file.is_dir():
         raise InputError(f"{file} is a folder")
     if not file.parent.is_dir():
