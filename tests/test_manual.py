@@ -75,3 +75,19 @@ def test_duffing(example):
     errors = figures("error", example("duffing.py", shared_data("pnlss_duffing.mat")))
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] <= 1e-12
+
+
+def test_gaussian_mixture(example, tmp_path):
+    assert "found 10 means" in example("gaussian_mixture.py", tmp_path / "spectrum.png")
+    assert (tmp_path / "spectrum.png").stat().st_size > 0
+
+
+def test_brain_fibres(example, tmp_path):
+    assert "batch=(10, 10, 10), terms=3" in example("brain_fibres.py", tmp_path / "fibres.png")
+    assert (tmp_path / "fibres.png").stat().st_size > 0
+
+
+def test_composite_fibres(example):
+    out = example("composite_fibres.py")
+    assert "terms=6" in out and "converged=1000/1000" in out
+    assert figures("within", out)[0] < 1e-10
