@@ -80,6 +80,10 @@ class NumPyBackend(PortableBackend):
 
     def add_rows(self, rows: Array, positions: Array, size: int) -> Any:
         count = len(rows)
+        if rows.shape[1] == 1 and size > count:  # bincount would go through float64
+            sums = np.zeros(size, rows.dtype)
+            np.add.at(sums, positions, rows[:, 0])
+            return sums[:, None]
         if rows.shape[1] == 1:
             return np.bincount(positions, rows[:, 0], size).astype(rows.dtype, copy=False)[:, None]
         from scipy.sparse import csc_array

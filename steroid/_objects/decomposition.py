@@ -17,8 +17,9 @@ from steroid._plots.directions import plot_field
 from steroid._plots.results import plot_decomposition
 from steroid._polynomials.map import accept_points
 from steroid._tensors import tables
-from steroid._tensors.power_matrix import PowerMatrix, product_bytes
+from steroid._tensors.power_matrix import product_bytes
 from steroid._tensors.space import Space
+from steroid._tensors.thin import sum_of_terms
 
 
 @untraced
@@ -122,7 +123,10 @@ class Decomposition:
         size = math.prod(self._batch) * product_bytes(space, terms) // 2 + tables.table_bytes(dim, self.order)
         ws.budget().require(size, f"a packed tensor with n={dim}, d={self.order}")
         with ws.scope():
-            return SymmetricTensor(PowerMatrix(space, self.vectors).entries(self.weights), dim, self.order)
+            members = math.prod(self.vectors.shape[:-2])
+            weights = ws.xp.reshape(self.weights, (members, math.prod(self._batch) // max(1, members), terms))
+            sums = sum_of_terms(space, weights, ws.xp.reshape(self.vectors, (members, dim, terms)), ws)
+            return SymmetricTensor(ws.xp.reshape(sums, (*self._batch, space.size)), dim, self.order)
 
     def to_dense(self) -> Array:
         """Sum the terms into an array of shape (..., n, ..., n).

@@ -80,13 +80,26 @@ def unique_entries(indices: object, values: object, dim: int) -> Entries:
 def orbits(indices: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     """The distinct sorted tuples among some rows, the first row of each, and the tuple of each row."""
     rows = np.sort(indices, axis=1)
-    radix = int(rows.max(initial=0)) + 1
-    if radix ** rows.shape[1] < 2**63:  # one number for each row sorts ten times faster
-        keys = rows @ radix ** np.arange(rows.shape[1])[::-1]
-        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-    else:
-        _, first, owner = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    return rows[first], first, owner.ravel()
+    first, owner = distinct_rows(rows)
+    return rows[first], first, owner
+
+
+def distinct_rows(rows: HostArray) -> tuple[HostArray, HostArray]:
+    """In lexicographic order, the first of each kind among rows of whole numbers; and each row's kind."""
+    _, first, owner = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+    return first, owner
+
+
+def row_keys(rows: HostArray) -> HostArray:
+    """One number for each row, in the same order. They sort ten times faster than rows do."""
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        radix = int(column.max(initial=0)) + 1
+        if (int(keys.max(initial=0)) + 1) * radix >= 2**63:
+            keys, column = (np.unique(part, return_inverse=True)[1] for part in (keys, column))
+            radix = len(rows)
+        keys = keys * radix + column
+    return keys
 
 
 def symmetric_part(indices: HostArray, values: HostArray, symmetrize: bool) -> tuple[HostArray, HostArray]:

@@ -8,10 +8,15 @@ from steroid._base.cache import cached
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 from steroid._tensors.terms import T, by_case
+from steroid._tensors.thin import standard_axes
 
 
 def within_subspace(
-    space: Space, targets: Array, slack: float, solve: Callable[[Space, Array, Array], T]
+    space: Space,
+    targets: Array,
+    slack: float,
+    solve: Callable[[Space, Array, Array], T],
+    needs_standard_axes: Callable[[Space], bool] = lambda inner: False,
 ) -> T:
     """Solve for targets (B, K, N) in as few dimensions as a loss of `slack` in norm allows.
 
@@ -33,9 +38,11 @@ def within_subspace(
     def reduce(rank: int, targets: Array, axes: Array) -> T:
         if rank == dim:
             return solve(space, targets, axes)
-        basis = axes[..., :rank]
-        identity = xp.broadcast_to(ws.eye(rank), (targets.shape[0], rank, rank))
-        terms = solve(space.of_dim(rank), space.transform(targets, basis), identity)
+        inner, basis = space.of_dim(rank), axes[..., :rank]
+        axes = xp.broadcast_to(ws.eye(rank), (targets.shape[0], rank, rank))
+        if needs_standard_axes(inner):
+            basis, axes = standard_axes(ws, basis)
+        terms = solve(inner, space.transform(targets, basis), axes)
         lifted: T = terms._replace(vectors=unit_columns(basis @ terms.vectors))
         return lifted
 

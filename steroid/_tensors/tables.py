@@ -46,6 +46,20 @@ def positions(entries: HostArray, dim: int) -> HostArray:
     return found
 
 
+def positions_on(supports: HostArray, local: HostArray, dim: int) -> HostArray:
+    """Where (L, m) some entries (L, order) of s variables stand, on each rising set (m, s) of variables.
+
+    As in `positions`, each slot adds a number that depends on its variable alone. A matrix product sums them.
+    """
+    size, order = supports.shape[1], local.shape[1]
+    shares = -np.array([_later(dim, order - slot) for slot in range(order)])
+    shares[0] += count(dim, order) - 1
+    exact = np.float32 if count(dim, order) < 2**24 else np.float64
+    chosen = (local[:, :, None] == np.arange(size)).reshape(len(local), order * size).astype(exact)
+    found: HostArray = chosen @ shares.astype(exact).take(supports.T, axis=1).reshape(order * size, -1)
+    return found.astype(np.int64)
+
+
 def multiplicities_of(entries: HostArray) -> HostArray:
     """How many dense entries each sorted index tuple (m, order) stands for."""
     total, run = np.ones(len(entries)), np.ones(len(entries))

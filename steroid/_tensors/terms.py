@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from steroid._base.arrays import Array, norm
+from steroid._base.arrays import Array, chunks, norm
 from steroid._kernels.workspace import Workspace
 from steroid._numerics.members import groups
-from steroid._tensors.power_matrix import TINY, PowerMatrix
+from steroid._tensors.power_matrix import TINY
 from steroid._tensors.space import Space
+from steroid._tensors.thin import sum_of_terms
 
 T = TypeVar("T", bound=Any)  # a named tuple of arrays, each with the members along its first axis
 
@@ -22,16 +23,15 @@ class Terms(NamedTuple):
 
 def errors_of(space: Space, targets: Array, terms: Terms, powers: Array | None = None) -> Array:
     """Each member's largest error (B,), in float64 wherever the device has it. `powers` is X, if known."""
-    wide = space.ws.widest
+    wide, given, vectors = space.ws.widest, space.ws, terms.vectors
     if wide is not space.ws:
-        space, targets, terms = space.within(wide), wide.cast(targets), Terms(*map(wide.cast, terms))
-        powers = None
-    if powers is None and space.size * terms.vectors.shape[-1] <= TINY:
-        powers = space.powers(terms.vectors)
+        space, targets, powers = space.within(wide), wide.cast(targets), None
+    if powers is None and space.size * vectors.shape[-1] <= TINY:
+        powers = space.powers(wide.cast(vectors))
     if powers is not None:
-        sums = space.ws.xp.matmul(terms.weights, powers.mT)
+        sums = space.ws.xp.matmul(wide.cast(terms.weights), powers.mT)
     else:
-        sums = PowerMatrix(space, terms.vectors[:, None, ...]).apply(terms.weights)
+        sums = sum_of_terms(space, wide.cast(terms.weights), vectors, given) * space.scales
     errors = wide.xp.max(norm(targets - sums), axis=-1)
     return wide.xp.where(wide.xp.isnan(errors), wide.xp.inf, errors)
 
@@ -101,8 +101,23 @@ def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
     ws, xp = space.ws, space.ws.xp
     sizes = xp.max(xp.abs(terms.weights), axis=1)
     falling = xp.argsort(-sizes, axis=-1, stable=True)[:, : int(xp.max(ws.count(sizes != 0)))]
-    weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
+    if terms.vectors.shape[0] == 1 and _is_canonical(ws, terms.vectors, falling):  # too large to copy idly
+        weights, vectors = terms.weights[..., : falling.shape[1]], terms.vectors[..., : falling.shape[1]]
+        if not (positive and space.order % 2):
+            return Terms(weights, vectors)
+    else:
+        weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
     if space.order % 2 == 0:
         return Terms(weights, vectors * leading_signs(ws, vectors))
     signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
     return Terms(weights * signs, vectors * signs)
+
+
+def _is_canonical(ws: Workspace, vectors: Array, falling: Array) -> bool:
+    """Whether vectors (1, n, R) that fill more than a block are in order, and have their signs."""
+    xp, (_, dim, count) = ws.xp, vectors.shape
+    step = max(1, ws.block_bytes // (4 * dim * ws.itemsize))
+    if count <= step or not bool(xp.all(falling == ws.arange(falling.shape[1]))):
+        return False
+    blocks = (vectors[..., some] for some in chunks(count, step))
+    return all(bool(xp.all(xp.max(block, axis=1) > -xp.min(block, axis=1))) for block in blocks)
