@@ -12,7 +12,6 @@ import steroid
 from steroid import InputError, SymmetricTensor
 
 # PyTorch's forward mode warns about its own use of TorchScript.
-pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 
 CUBIC = torch.tensor([2.0, 1.0, 1.5, 1.2], dtype=torch.float64)
 POINT = torch.tensor([0.7, -1.3], dtype=torch.float64)

@@ -71,6 +71,11 @@ class Job:
             return self.stored.packed(self.space.dim, self.budget)
         return self.stored.packed(self.budget) if isinstance(self.stored, Sampled) else self.stored
 
+    @property
+    def listed(self) -> Entries:
+        assert isinstance(self.stored, Entries)
+        return self.stored
+
     def entries(self, stack: int = 1) -> Array:
         """The unique entries (B, K, N) in the chosen backend, with no gradient record."""
         flat = self.home.xp.reshape(self.values, (math.prod(self.batch) // stack, stack, self.space.size))

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from steroid._base.errors import InputError
 from steroid._base.version import __version__
+from steroid._decompose import choice
 from steroid._decouple.api import METHODS
 from steroid._eigenpairs.api import WHICH
 from steroid._paper.plan import FITS, SOLVERS
@@ -38,6 +39,9 @@ def build_parser() -> argparse.ArgumentParser:
     exact = command("decompose", "write a symmetric tensor as an exact sum of rank-1 terms")
     _add_common(exact, "a tensor: .npy, .npz, .mat, .tns or .csv; or a homogeneous polynomial as text")
     _add_tensor_options(exact)
+    exact.add_argument(
+        "--method", choices=choice.METHODS, default="auto", help="'tree' is the paper's method"
+    )
     exact.add_argument("--fit", choices=FITS, default="min_norm", help="how the weights are chosen")
     exact.add_argument("--solver", choices=SOLVERS, default="auto", help="the least-squares form")
     exact.add_argument("--exhaustive", action="store_true", help="expand the whole tree, as in the paper")

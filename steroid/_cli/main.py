@@ -121,7 +121,7 @@ def _solve(source: object, options: Namespace) -> Result:
         )
     if options.command == "eigenpairs":
         return z_eigenpairs(tensor, options.count, which=options.which, effort=options.effort, **common)
-    own = {name: getattr(options, name) for name in ("fit", "solver", "exhaustive", "max_passes")}
+    own = {name: getattr(options, name) for name in ("method", "fit", "solver", "exhaustive", "max_passes")}
     return decompose(tensor, **own, **common)
 
 

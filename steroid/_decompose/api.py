@@ -1,11 +1,12 @@
 """`decompose` and `decompose_joint`."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._base.arguments import one_of, whole_number
 from steroid._base.arrays import as_real, is_lazy, namespace
-from steroid._base.errors import InputError
+from steroid._base.errors import InputError, TooLargeError
 from steroid._base.progress import warn_missed
 from steroid._base.tracing import untraced
 from steroid._calls.assemble import TermsTask, assemble, solve_terms
@@ -13,18 +14,23 @@ from steroid._calls.chunks import Cost
 from steroid._calls.derivatives import Source
 from steroid._calls.job import Job, Settings, describe
 from steroid._calls.run import run
+from steroid._decompose.choice import METHODS, interpolates, require_possible, widest_result
 from steroid._decompose.exact import ExactTerms, scratch_bytes
 from steroid._decompose.gradients import recorded_weights
+from steroid._decompose.listed import may_be_beaten, polarization_of, polarized
 from steroid._kernels.protocol import Backend
+from steroid._linear.polarization import Polarization
 from steroid._objects.decomposition import Decomposition
 from steroid._objects.tensor import SymmetricTensor
-from steroid._paper.plan import FITS, SOLVERS, Options, most_terms
+from steroid._paper.plan import FITS, SOLVERS, Options
+from steroid._tensors.entries import Entries
 
 
 @untraced
 def decompose(
     tensor: Any,
     *,
+    method: str = "auto",
     order: int | None = None,
     tol: float | None = None,
     fit: str = "min_norm",
@@ -45,6 +51,11 @@ def decompose(
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
         The result has its library, precision and device. A Dask array gives a lazy result.
+    method : {"auto", "tree", "interpolation"}
+        The paper's eigen tree, whose time grows as N^2; or, up to order 8, at most N fixed vectors in linear
+        time, with larger weights. "auto" interpolates from N = 10,000 in the tensor's own subspace, from
+        1,000 for listed entries or ``fit="basic"``, for listed entries where that is shorter, and where
+        the tree would not fit in memory. A `solver`, `exhaustive` or `max_passes` always gets the tree.
     order : int, optional
         The number of trailing axes that form a tensor; the others are a batch. By default, all.
     tol : float, optional
@@ -103,7 +114,7 @@ def decompose(
     one_of(solver, "solver", SOLVERS)
     if max_passes is not None:
         whole_number(max_passes, "max_passes")
-    task = _Decompose(Options(0.0, fit, solver, exhaustive, max_passes))
+    task = _Decompose(Options(0.0, fit, solver, exhaustive, max_passes, one_of(method, "method", METHODS)))
     return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
 
 
@@ -120,7 +131,8 @@ def decompose_joint(
 ) -> Decomposition:
     """Decompose a stack of symmetric tensors over shared vectors, with one row of weights each.
 
-    The pure powers of all the tensors are pooled, and one factorisation fits them all.
+    The pure powers of all the tensors are pooled, and one factorisation fits them all. From N = 1,000
+    (10,000 for "min_norm") the vectors are those of ``method="interpolation"``.
 
     Parameters
     ----------
@@ -153,23 +165,36 @@ def decompose_joint(
     return run(task, stack, Settings(order, tol, symmetrize, backend, max_memory, progress=progress))
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Decompose(TermsTask):
     options: Options  # but for the tolerance, which is the job's
     joint: bool = False
+    polarization: Polarization | None = None  # set once it has made the result
 
     def method(self, dim: int, order: int) -> str:
-        return "tree"
+        return "interpolation" if interpolates(dim, order, self.options) else "tree"
 
     def most_terms(self, dim: int, order: int) -> int:
-        return most_terms(dim, order, self.options)
+        require_possible(order, self.options)
+        return widest_result(dim, order, self.options)
 
     def solve(self, job: Job, fixed: bool) -> Decomposition:
         if self.joint and (len(job.batch) != 1 or job.batch == (0,)):
             raise InputError(
                 f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}"
             )
-        options = self.options._replace(tol=job.tol)
+        require_possible(job.order, self.options)
+        options = self.options._replace(tol=job.tol, listed=isinstance(job.stored, Entries))
+        polarization = polarization_of(job, options)
+        if polarization is None:
+            result, worst = self._packed(job, options, fixed)
+        else:
+            result, worst = self._listed(job, options, polarization)
+        if worst > job.tol:
+            warn_missed(worst, job.tol, _advice(job, options, result))
+        return result
+
+    def _packed(self, job: Job, options: Options, fixed: bool) -> tuple[Decomposition, float]:
         exact = ExactTerms(options, job.budget, job.progress)
         solved = solve_terms(
             job,
@@ -179,13 +204,23 @@ class _Decompose(TermsTask):
             positive=options.fit == "nonnegative",
             width=self.most_terms(job.dim, job.order) if fixed else None,
         )
-        result, worst = assemble(job, solved, job.progress.history, "tree", self.joint)
-        if worst > job.tol:
-            warn_missed(worst, job.tol, _advice(job, options, result))
-        return result
+        return assemble(job, solved, job.progress.history, exact.method, self.joint)
+
+    def _listed(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:
+        """The monomials' own terms, unless the packed tensor gets no more."""
+        if may_be_beaten(job, polarization):
+            with suppress(TooLargeError):
+                result, worst = self._packed(job, options, False)
+                if result.weights.shape[-1] <= len(polarization.vectors.places) and worst <= job.tol:
+                    return result, worst
+        self.polarization = polarization
+        solved = polarized(
+            job, polarization, job.batch[-1] if self.joint else 1, options.fit == "nonnegative"
+        )
+        return assemble(job, solved, [0.0] * bool(solved.weights.shape[-1]), "interpolation", self.joint)
 
     def with_derivatives(self, result: Decomposition, source: Source) -> Decomposition:
-        return replace(result, weights=recorded_weights(result, source))
+        return replace(result, weights=recorded_weights(result, source, self.polarization))
 
 
 def _stacked(tensors: Any) -> Any:
@@ -212,4 +247,6 @@ def _advice(job: Job, options: Options, result: Decomposition) -> str:
         return "the tensor may have no non-negative decomposition: change fit, or raise tol"
     if options.solver in ("gram", "iterative"):
         return "use solver='symmetric', or raise tol"
+    if result.method == "interpolation":
+        return "raise tol, or use method='tree'" + (" or float64" if job.ws.itemsize == 4 else "")
     return "raise tol" + (", or use float64" if job.ws.itemsize == 4 else "")

@@ -3,8 +3,11 @@
 from functools import partial
 
 from steroid._base.arrays import Array, chunks, norm
+from steroid._base.errors import TooLargeError
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
+from steroid._decompose.choice import interpolates, may_interpolate
+from steroid._linear.interpolation import interpolate, interpolation_bytes
 from steroid._linear.selective import fit_basic, fit_sparse
 from steroid._nonlinear.columns import MAX_PASSES, fit_nonnegative
 from steroid._nonlinear.few_terms import few_terms
@@ -13,7 +16,7 @@ from steroid._nonlinear.search import Request
 from steroid._nonlinear.sphere import sphere_bytes
 from steroid._numerics.pool import occupied
 from steroid._paper.passes import Passes
-from steroid._paper.plan import Options, fastest_plan, host_fit_bytes, make_plan
+from steroid._paper.plan import Options, Plan, fastest_plan, host_fit_bytes, make_plan
 from steroid._paper.tree import grow_tree
 from steroid._tensors.packed import Packed
 from steroid._tensors.power_matrix import PowerMatrix
@@ -28,9 +31,11 @@ _NEAR_THE_CONE = 1e-3  # a larger residual is the true distance from it, not a s
 class ExactTerms:
     def __init__(self, options: Options, budget: Budget, progress: Progress) -> None:
         self.options, self.budget, self.progress = options, budget, progress
+        self.method = options.method if options.method != "auto" else "tree"  # until a member needs the other
 
     def __call__(self, space: Space, targets: Array) -> Terms:
-        if space.order <= 2 and targets.shape[1] == 1:  # the head is all of a vector or a matrix
+        if space.order <= 2 and targets.shape[1] == 1 and self.options.method != "interpolation":
+            # The head is all of a vector or a matrix.
             vectors, weights, _ = grow_tree(space, targets[:, 0, :])
             weights = space.ws.xp.where(occupied(space.ws, vectors), weights, 0.0)
             self.progress.finish_pass(1, 0.0)
@@ -39,7 +44,10 @@ class ExactTerms:
         tol = (
             min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
         )
-        return within_subspace(space, targets, tol / 4, self._filling)
+        return within_subspace(space, targets, tol / 4, self._filling, self._interpolates)
+
+    def _interpolates(self, space: Space) -> bool:
+        return interpolates(space.dim, space.order, self.options)
 
     def _filling(self, space: Space, targets: Array, axes: Array) -> Terms:
         """For tensors that fill their space. One that is diagonal on its principal axes needs no tree."""
@@ -47,13 +55,13 @@ class ExactTerms:
             if bool(space.ws.xp.any(targets != 0)):
                 self.progress.finish_pass(1, 0.0)
             return self._choose(space, targets, self._head(space, targets * axes**space.order, axes))
-        if self.options.exhaustive:
-            return self._by_passes(space, targets)
+        if self.options.exhaustive or self.options.method == "interpolation":
+            return self._in_general(space, targets)
         ws, xp = space.ws, space.ws.xp
         goal = max(self.options.tol / 2, 4 * ws.eps)
         # The main axis of a diagonal tensor has at least its even share of the norm. Most fail that test.
         if float(xp.max(xp.abs(targets @ space.powers(axes[..., :1])))) < space.dim**-0.5 - goal:
-            return self._by_passes(space, targets)
+            return self._in_general(space, targets)
         powers = PowerMatrix(space, axes[:, None, ...])
         weights = powers.transpose(targets)
         diagonal = xp.max(norm(targets - powers.apply(weights)), axis=-1) <= goal
@@ -62,7 +70,7 @@ class ExactTerms:
 
         def finish(diagonal: int, targets: Array, weights: Array, axes: Array) -> Terms:
             if not diagonal:
-                return self._by_passes(space, targets)
+                return self._in_general(space, targets)
             self.progress.finish_pass(1, 0.0)
             return self._choose(space, targets, Terms(weights, axes))
 
@@ -75,9 +83,29 @@ class ExactTerms:
     def _head(self, space: Space, weights: Array, vectors: Array) -> Terms:
         return Terms(space.ws.xp.clip(weights, min=0.0) if self._needs_signs(space) else weights, vectors)
 
-    def _by_passes(self, space: Space, targets: Array) -> Terms:
-        ws, options, (members, stack, _) = space.ws, self.options, targets.shape
-        plan = make_plan(space, stack, options, self.budget)
+    def _in_general(self, space: Space, targets: Array) -> Terms:
+        if self._interpolates(space):
+            return self._interpolated(space, targets)
+        try:
+            plan = make_plan(space, targets.shape[1], self.options, self.budget)
+        except TooLargeError:
+            if not may_interpolate(space.order, self.options):
+                raise
+            return self._interpolated(space, targets)
+        return self._by_passes(plan, targets)
+
+    def _interpolated(self, space: Space, targets: Array) -> Terms:
+        ws, (members, stack, size) = space.ws, targets.shape
+        work = f"interpolating n={space.dim}, d={space.order}"
+        self.budget.require(interpolation_bytes(space, members * stack), work)
+        ws.budget().require(members * space.dim * size * ws.itemsize, "the result")
+        self.method = "interpolation"
+        terms = interpolate(space, targets, self.progress)
+        self.progress.finish_pass(1, 0.0)
+        return terms
+
+    def _by_passes(self, plan: Plan, targets: Array) -> Terms:
+        space, ws, options, members = plan.space, plan.space.ws, self.options, targets.shape[0]
         if self._needs_signs(space):
             climbing = refine_bytes(space, space.size) + sphere_bytes(space, plan.most_terms)
             self.budget.require(plan.member_bytes + climbing, "fit='nonnegative'")
@@ -121,4 +149,6 @@ class ExactTerms:
 
 def scratch_bytes(space: Space, options: Options) -> int:
     """A bound on the memory that the passes take for a batch of any size."""
+    if interpolates(space.dim, space.order, options):
+        return interpolation_bytes(space, 1)
     return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).member_bytes)

@@ -1,56 +1,142 @@
-"""The derivative of least-squares weights, with the vectors held fixed: pinv(X) times the tensor's."""
+"""The derivative of the weights, with the vectors held fixed. It is a linear map of the tensor's.
+
+As a rule that is pinv(X). Large sums by interpolation are known by their thin vectors, and use their own
+solve instead, which is as quick as it was the first time.
+"""
 
 import math
+from collections.abc import Callable
 from functools import partial
+
+import numpy as np
 
 from steroid._base.arrays import Array, chunks
 from steroid._base.progress import Progress
 from steroid._calls.derivatives import Source
 from steroid._calls.job import Job
 from steroid._kernels.portable import Derivative
+from steroid._kernels.workspace import Workspace
+from steroid._linear import interpolation
 from steroid._linear.direct import least_squares
 from steroid._linear.iterative import pseudo_inverse
+from steroid._linear.polarization import Polarization
 from steroid._objects.decomposition import Decomposition
 from steroid._tensors.power_matrix import PowerMatrix
+from steroid._tensors.space import Space
+from steroid._tensors.thin import Thin, thin, thin_in_span
 
 _LARGEST_SVD = 4 * 10**6  # entries of X
+_SAME_VECTOR = 1e-4
 
 
-def recorded_weights(result: Decomposition, source: Source) -> Array:
+def recorded_weights(result: Decomposition, source: Source, polarization: Polarization | None) -> Array:
     """The solve waits until a derivative is asked for."""
     job = source.job()
     xp, joint = job.home.xp, result.weights.ndim == result.vectors.ndim
-    weights, values = (array if joint else array[..., None, :] for array in (result.weights, job.values))
     # A copy, which no later edit of the result can reach.
-    vectors = xp.where(xp.any(weights != 0, axis=-2, keepdims=True), job.narrow(result.vectors), 0.0)
-    derivative = Derivative(partial(_solved, job, False), partial(_solved, job, True), True)
-    weights = job.home.linearized(weights, values, derivative, vectors)
-    return weights if joint else weights[..., 0, :]
+    used = xp.any(result.weights != 0, axis=0) if joint else result.weights != 0
+    vectors = xp.where(used[..., None, :], job.narrow(result.vectors), 0.0)
+    if polarization is None:
+        values, solve = job.values, partial(_by_members, job, result.method == "interpolation")
+    else:
+        values, solve = job.listed.values, partial(_by_polarization, job, polarization)
+    size = values.shape[-1]
+    derivative = Derivative(partial(_applied, job, solve, None), partial(_applied, job, solve, size), True)
+    if joint:
+        return job.home.linearized(result.weights, values, derivative, vectors)
+    return job.home.linearized(result.weights[..., None, :], values[..., None, :], derivative, vectors)[
+        ..., 0, :
+    ]
 
 
-def _solved(job: Job, transposed: bool, direction: Array, vectors: Array) -> Array:
-    """Weights (..., K, R) for entries (..., K, N), or the transpose of that map."""
-    ws, xp, space = job.ws, job.ws.xp, job.space
+def _applied(
+    job: Job, solve: Callable[..., Array], size: int | None, direction: Array, vectors: Array
+) -> Array:
+    """Weights (..., K, R) for entries (..., K, N); or, given their `size`, the transpose of that map."""
+    ws, xp = job.ws, job.ws.xp
     (*batch, stack, _), width = direction.shape, vectors.shape[-1]
-    members, shape = math.prod(batch), (*batch, stack, space.size if transposed else width)
+    members, shape = math.prod(batch), (*batch, stack, width if size is None else size)
     if not members * width:
         return job.home.zeros(*shape)
-
-    def solve(vectors: Array, rows: Array) -> Array:
-        if space.size * width <= _LARGEST_SVD and job.budget.allows(8 * space.size * width * ws.itemsize):
-            matrix = space.powers(vectors)
-            return least_squares(ws, matrix.mT if transposed else matrix, rows.mT).mT
-        powers = PowerMatrix(space, vectors[:, None, ...])
-        if transposed:
-            return pseudo_inverse(space, powers.transpose, powers.apply, rows, Progress())
-        return pseudo_inverse(space, powers.apply, powers.transpose, rows, Progress())
-
     with ws.scope():
         rows, vectors = (
             xp.reshape(ws.receive(array, job.home), (members, *array.shape[-2:]))
             for array in (direction, vectors)
         )
-        rows = rows if transposed else rows * space.scales
-        step = max(1, _LARGEST_SVD // (4 * space.size * max(width, stack)))
-        solved = xp.concat([solve(vectors[some, ...], rows[some, ...]) for some in chunks(members, step)])
-        return job.home.xp.reshape(job.to_home(solved * space.scales if transposed else solved), shape)
+        return job.home.xp.reshape(job.to_home(solve(size is not None, rows, vectors)), shape)
+
+
+def _by_members(job: Job, interpolated: bool, transposed: bool, rows: Array, vectors: Array) -> Array:
+    ws, space, (members, stack, _), width = job.ws, job.space, rows.shape, vectors.shape[-1]
+    small = space.size * width <= _LARGEST_SVD and job.budget.allows(8 * space.size * width * ws.itemsize)
+
+    def solve(rows: Array, vectors: Array) -> Array:
+        if small:
+            matrix = space.powers(vectors)
+            return least_squares(ws, matrix.mT if transposed else matrix, rows.mT).mT
+        if interpolated and rows.shape[0] == 1:
+            found = _by_interpolation(space, transposed, rows[0, ...], vectors[0, ...])
+            if found is not None:
+                return found[None, ...]
+        powers = PowerMatrix(space, vectors[:, None, ...])
+        if transposed:
+            return pseudo_inverse(space, powers.transpose, powers.apply, rows, Progress())
+        return pseudo_inverse(space, powers.apply, powers.transpose, rows, Progress())
+
+    rows = rows if transposed else rows * space.scales
+    step = max(1, _LARGEST_SVD // (4 * space.size * max(width, stack)))
+    solved = ws.xp.concat([solve(rows[some, ...], vectors[some, ...]) for some in chunks(members, step)])
+    return solved * space.scales if transposed else solved
+
+
+def _by_interpolation(space: Space, transposed: bool, rows: Array, vectors: Array) -> Array | None:
+    """On coordinates (K, N). None if the vectors (n, R) are not those of interpolation."""
+    ws, found, basis = space.ws, thin(space.ws, vectors, space.order), None
+    if found is None and (turned := thin_in_span(ws, vectors, space.order)):
+        found, basis = turned[0], ws.cast(turned[1])[None, ...]
+    inner = space if basis is None else space.of_dim(basis.shape[-1])
+    matched = found and _matched(ws, interpolation.nodes(inner.dim, inner.order), found, space.order)
+    if not matched:
+        return None
+    places, signs = matched
+    if not transposed:
+        cores = rows if basis is None else space.transform(rows[None, ...], basis)[0, ...]
+        return ws.gather(interpolation.solve(inner, cores / inner.scales, Progress()), places) * signs
+    values = ws.add_rows((rows * signs).mT, places, inner.size).mT
+    cores = interpolation.solve_transposed(inner, values) / inner.scales
+    return cores if basis is None else inner.transform(cores[None, ...], basis.mT)[0, ...]
+
+
+def _by_polarization(
+    job: Job, polarization: Polarization, transposed: bool, rows: Array, vectors: Array
+) -> Array:
+    ws, parts = job.ws, []
+    for member in range(rows.shape[0]):
+        found = thin(ws, vectors[member, ...], job.order)
+        matched = found and _matched(ws, polarization.vectors, found, job.order)
+        assert matched
+        own, (places, signs) = rows[member, ...], matched
+        if transposed:
+            weights = ws.add_rows((own * signs).mT, places, len(polarization.vectors.places)).mT
+            parts.append(polarization.transposed(ws, weights, len(job.listed.indices)))
+        else:
+            parts.append(ws.gather(polarization.weights(ws, own), places) * signs)
+    return ws.xp.stack(parts)
+
+
+def _matched(ws: Workspace, known: Thin, found: Thin, order: int) -> tuple[Array, Array] | None:
+    """Where each found vector stands among the known ones, and its sign: zero for an empty place."""
+    from scipy.spatial import KDTree
+
+    def points(vectors: Thin) -> Array:
+        padding = ((0, 0), (0, order - vectors.places.shape[1]))
+        turned = vectors.values * np.sign(vectors.values[:, :1])
+        return np.hstack([np.pad(vectors.places, padding), np.pad(turned, padding)])
+
+    tree = KDTree(points(known), balanced_tree=False)
+    distances, places = tree.query(points(found), distance_upper_bound=_SAME_VECTOR)
+    filled = found.values[:, 0] != 0
+    if np.isinf(distances[filled]).any():
+        return None
+    places = np.where(filled, places, 0)
+    return ws.from_host(places), ws.from_host(np.sign(found.values[:, 0] * known.values[places, 0]) ** order)

@@ -26,6 +26,8 @@ class Options(NamedTuple):
     solver: str = "auto"
     exhaustive: bool = False
     max_passes: int | None = None
+    method: str = "auto"
+    listed: bool = False  # whether the tensor came as a list of entries
 
 
 def most_terms(dim: int, order: int, options: Options) -> int:
