@@ -6,8 +6,8 @@ from contextlib import nullcontext
 from typing import NamedTuple, TypeVar
 
 from steroid._base.arrays import Array, chunks
+from steroid._base.threads import BLAS, default_workers, in_threads
 from steroid._calls.job import Job
-from steroid._calls.threads import BLAS, default_workers, in_threads
 from steroid._tensors.space import Space
 
 _BUDGET_SHARE = 4  # a chunk takes at most this part of the budget, which leaves the rest to the method
