@@ -169,7 +169,7 @@ for call in calls:
 @pytest.mark.skipif(sys.platform != "linux", reason="the address-space limit is Linux's")
 def test_refusal_under_a_memory_cap():
     done = subprocess.run([sys.executable, "-c", REFUSALS], capture_output=True, text=True, timeout=120)
-    assert done.stdout.count("needs about") == 16, done.stderr
+    assert done.stdout.count("needs about") == 15, done.stderr
 
 
 def test_the_cache_is_bounded():
@@ -201,7 +201,7 @@ import logging, signal, sys
 import numpy as np, steroid
 signal.signal(signal.SIGINT, signal.default_int_handler)
 logging.basicConfig(stream=sys.stdout, level="DEBUG")
-steroid.decompose(steroid.SymmetricTensor(np.random.default_rng(0).random(12650), 22, 4))
+steroid.decompose(steroid.SymmetricTensor(np.random.default_rng(0).random(12650), 22, 4), method="tree")
 print("finished")
 """
 

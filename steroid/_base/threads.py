@@ -1,4 +1,4 @@
-"""CPU threads for the chunks of a batch."""
+"""CPU threads, for the chunks of a batch and the slices of a large product."""
 
 import inspect
 import os
@@ -26,6 +26,10 @@ class _Blas:
         """What the user allows, whether or not it is limited just now."""
         with self._lock:
             return self._allowed if self._users else _blas_threads()
+
+    @property
+    def is_limited(self) -> bool:
+        return self._users > 0
 
     @contextmanager
     def on_one_thread(self) -> Iterator[None]:
@@ -80,3 +84,14 @@ def in_threads(
             pool.shutdown(cancel_futures=True)
             raise
     return [future.result() for future in futures]
+
+
+@contextmanager
+def shared_map() -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` that uses the cores in place of BLAS, unless other threads have them already."""
+    workers = 1 if BLAS.is_limited else default_workers()
+    if workers == 1:
+        yield map
+        return
+    with BLAS.on_one_thread(), ThreadPoolExecutor(workers, "steroid") as pool:
+        yield pool.map

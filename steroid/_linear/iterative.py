@@ -1,9 +1,13 @@
 """Matrix-free fits. Neither X nor a Gram matrix is formed, and the work is matrix products."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+
+import numpy as np
 
 from steroid._base.arrays import Array, norm
 from steroid._base.progress import Progress
+from steroid._base.threads import shared_map
 from steroid._linear.preconditioner import equalize
 from steroid._numerics.conjugate import CHECK_EVERY, conjugate_gradients
 from steroid._tensors.power_matrix import PowerMatrix
@@ -13,6 +17,8 @@ _MAX_ROUNDS = 8
 _MAX_ITERATIONS = 4000
 _SINGLE_PRECISION_GAIN = 1e-5  # what one round in float32 can be trusted to gain
 _SLOWEST_RATE = 0.9  # per iteration; evenly spread vectors reach 0.7
+_MARGIN = 0.7  # the true residual falls a little less than the preconditioned one
+_THREADED_FROM = 8000  # unique entries
 
 
 def inner_space(space: Space) -> Space:
@@ -29,9 +35,20 @@ def fit_spanning(
     Rounds of preconditioned conjugate gradients each correct the true residual. Unless `patient`,
     slow convergence ends the fit early, since a better pool is then the quicker way.
     """
-    ws, xp, inner = space.ws, space.ws.xp, inner_space(space)
-    exact = PowerMatrix(space, pool[:, None, ...])
-    quick = PowerMatrix(inner, inner.ws.cast(pool)[:, None, ...], keep=keep)
+    # NumPy runs all but the products on one core, and BLAS shares thin products badly.
+    threaded = space.ws.library is np and space.size >= _THREADED_FROM
+    with shared_map() if threaded else nullcontext(map) as spread:
+        inner = inner_space(space)
+        exact = PowerMatrix(space, pool[:, None, ...], spread=spread)
+        quick = PowerMatrix(inner, inner.ws.cast(pool)[:, None, ...], keep=keep, spread=spread)
+        return _in_rounds(exact, quick, targets, goal, patient, progress)
+
+
+def _in_rounds(
+    exact: PowerMatrix, quick: PowerMatrix, targets: Array, goal: float, patient: bool, progress: Progress
+) -> Array:
+    space, inner, pool = exact.space, quick.space, exact.vectors
+    ws, xp, every = space.ws, space.ws.xp, 1 if space.ws.is_on_cpu else CHECK_EVERY
     gain = _SINGLE_PRECISION_GAIN if inner.ws.itemsize == 4 else 1e-13
     weights, residual, error = ws.zeros(*targets.shape[:2], pool.shape[-1]), targets, 1.0
     abandoned = False
@@ -41,14 +58,16 @@ def fit_spanning(
 
     def worth_going_on(done: int, reached: float) -> bool:
         nonlocal abandoned
-        progress.advance("iterating", error * reached, CHECK_EVERY)
+        progress.advance("iterating", error * reached, every)
         abandoned = not patient and reached > 10 * _SLOWEST_RATE**done
         return not abandoned
 
     for _ in range(_MAX_ROUNDS):
         balanced = equalize(space, residual / error)
-        aim = max(gain, 0.25 * goal / error) * norm(balanced, keepdims=True)
-        dual = conjugate_gradients(operator, balanced, aim, _MAX_ITERATIONS, worth_going_on)
+        aim = max(gain, _MARGIN * goal / error) * norm(balanced, keepdims=True)
+        dual = conjugate_gradients(
+            operator, balanced, aim, _MAX_ITERATIONS, worth_going_on, check_every=every
+        )
         weights = weights + error * ws.cast(quick.transpose(inner.ws.cast(equalize(space, dual))))
         residual = targets - exact.apply(weights)
         previous, error = error, float(xp.max(norm(residual)))

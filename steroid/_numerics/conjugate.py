@@ -14,6 +14,7 @@ def conjugate_gradients(
     iterations: int,
     worth_going_on: Callable[[int, float], bool] = lambda done, residual: True,
     precondition: Callable[[Array], Array] = lambda residual: residual,
+    check_every: int = CHECK_EVERY,
 ) -> Array:
     """Solve semidefinite systems (..., m) until each residual's norm is at most `goal` (..., 1).
 
@@ -37,7 +38,7 @@ def conjugate_gradients(
         previous, agreement = agreement, dot(residual, eased)
         active = active & (energy > goal**2)
         direction = xp.where(active, eased + divide(agreement, previous) * direction, 0.0)
-        if done % CHECK_EVERY == 0:
+        if done % check_every == 0:
             worst = float(xp.max(xp.where(active, divide(energy, start), 0.0))) ** 0.5
             if not (worst > 0 and worth_going_on(done, worst)):
                 break

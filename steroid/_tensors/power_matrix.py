@@ -7,6 +7,7 @@ rows that start at j or later: a block triangle of the full matrix product.
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +20,9 @@ TINY = 6000  # entries of X; up to here, forming it is the quickest way to use i
 _ROW_COST = 14  # reading a high row costs about as much as multiplying it with this many low rows
 _SMALL = 64**2  # one product of this size is quicker than several smaller ones
 _KEPT_WIDER = 4  # where memory allows keeping the powers, it allows wider and faster products too
+_THREAD_WIDTH = 1200  # columns; with fewer, threads wait for the interpreter, and with more for memory
 
+T = TypeVar("T")
 Block = tuple[int, int, int]  # low rows start:stop, and the first high row
 Factors = list[tuple[Array, Array]]  # each block's two sets of rows, the smaller first
 PerSlice = Callable[[slice, Factors], Array]  # one number for each column of a slice
@@ -29,36 +32,39 @@ class PowerMatrix:
     """X for `vectors` (..., n, R), worked through in slices of columns.
 
     With `keep`, the slices' half-order powers are stored; otherwise each product recomputes them.
+    `spread` maps the work over the slices.
     """
 
-    def __init__(self, space: Space, vectors: Array, *, keep: bool = False) -> None:
-        self.space, self.vectors = space, vectors
-        self._width = slice_width(space) * (_KEPT_WIDER if keep else 1)
+    def __init__(
+        self, space: Space, vectors: Array, *, keep: bool = False, spread: Callable[..., Iterator[Any]] = map
+    ) -> None:
+        self.space, self.vectors, self._spread = space, vectors, spread
+        width = slice_width(space)
+        if keep:
+            width = _KEPT_WIDER * width if spread is map else _THREAD_WIDTH
+        self._slices = chunks(vectors.shape[-1], width) or [slice(0, 0)]
         self._blocks, self._low_rows, self._places = space.ws.table(_layout, space.dim, space.order)
         # Whatever is not a matrix product is done on a block's shorter side.
         height = tables.count(space.dim, (space.order + 1) // 2)
         self._turned = [b - a > height - c for a, b, c in self._blocks]
-        self._kept: list[tuple[slice, Factors]] = []
+        self._kept: dict[int, Factors] = {}
         if keep:
-            self._kept = list(self._slices())
+            self._kept = dict(self._each(lambda columns, factors: (columns.start, factors)))
 
-    def _slices(self) -> Iterator[tuple[slice, Factors]]:
+    def _each(self, work: Callable[[slice, Factors], T]) -> Iterator[T]:
+        return self._spread(lambda columns: work(columns, self._factors(columns)), self._slices)
+
+    def _factors(self, columns: slice) -> Factors:
         if self._kept:
-            yield from self._kept
-            return
-        space, total = self.space, self.vectors.shape[-1]
-        for columns in chunks(total, self._width) or [slice(0, 0)]:
-            vectors = self.vectors[..., columns]
-            low = high = space.monomials(vectors, space.order // 2)
-            if space.order % 2:
-                high = space.monomials(vectors, space.order // 2 + 1)
-            if len(self._blocks) > 1:
-                low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
-            pairs = [(low[..., a:b, :], high[..., c:, :]) for a, b, c in self._blocks]
-            yield (
-                columns,
-                [pair[::-1] if turned else pair for pair, turned in zip(pairs, self._turned, strict=True)],
-            )
+            return self._kept[columns.start]
+        space, vectors = self.space, self.vectors[..., columns]
+        low = high = space.monomials(vectors, space.order // 2)
+        if space.order % 2:
+            high = space.monomials(vectors, space.order // 2 + 1)
+        if len(self._blocks) > 1:
+            low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
+        pairs = [(low[..., a:b, :], high[..., c:, :]) for a, b, c in self._blocks]
+        return [pair[::-1] if turned else pair for pair, turned in zip(pairs, self._turned, strict=True)]
 
     def entries(self, weights: Array) -> Array:
         """The unique entries (..., N) of the sum with `weights` (..., R)."""
@@ -70,8 +76,7 @@ class PowerMatrix:
 
     def transpose(self, tensors: Array) -> Array:
         """X^T a: the value (..., R) of each form (..., N) at each vector."""
-        evaluate = self._evaluator(tensors)
-        return self.space.ws.xp.concat([evaluate(*piece) for piece in self._slices()], axis=-1)
+        return self.space.ws.xp.concat(list(self._each(self._evaluator(tensors))), axis=-1)
 
     def round_trip(self, tensors: Array) -> Array:
         """X X^T a, using each slice twice while it is in the cache."""
@@ -79,10 +84,13 @@ class PowerMatrix:
 
     def _sum(self, weights_of: PerSlice) -> Array:
         ws, xp = self.space.ws, self.space.ws.xp
-        sums: list[Array] = []
-        for columns, factors in self._slices():
+
+        def products(columns: slice, factors: Factors) -> list[Array]:
             weights = weights_of(columns, factors)[..., None, :]
-            parts = [(short * weights) @ tall.mT for short, tall in factors]
+            return [(short * weights) @ tall.mT for short, tall in factors]
+
+        sums: list[Array] = []
+        for parts in self._each(products):
             sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else parts
         sums = [part.mT if turned else part for part, turned in zip(sums, self._turned, strict=True)]
         flat = [xp.reshape(part, (*part.shape[:-2], part.shape[-2] * part.shape[-1])) for part in sums]
