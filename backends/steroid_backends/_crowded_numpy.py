@@ -89,5 +89,12 @@ def eliminate(matrices: Any, targets: Any) -> Any:
 
 crowded_numpy: Any = ModuleType("numpy")
 vars(crowded_numpy).update(
-    vars(lean_numpy), take=_take, reshape=_reshape, concat=_concat, multiply=_multiply, matmul=_matmul
+    vars(lean_numpy),
+    take=_take,
+    takes_any_shape=False,
+    reshape=_reshape,
+    concat=_concat,
+    multiply=_multiply,
+    matmul=_matmul,
+    zeros_like=np.zeros_like,
 )

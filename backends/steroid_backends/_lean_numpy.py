@@ -33,6 +33,9 @@ vars(lean_numpy).update(
     max=partial(np.maximum.reduce, axis=None),
     min=partial(np.minimum.reduce, axis=None),
     sum=partial(np.add.reduce, axis=None),
+    count_nonzero=partial(np.add.reduce, axis=None, dtype=np.int64),  # of masks
+    takes_any_shape=True,  # for the indices of `take`; the standard asks for one axis
+    zeros_like=lambda array, dtype=None: np.zeros(array.shape, dtype or array.dtype),
     flip=_flip,
     argmax=np.ndarray.argmax,
     argsort=np.ndarray.argsort,

@@ -88,7 +88,7 @@ def as_float(data: object, name: str) -> Array:
 
 def anywhere(mask: Array) -> bool:
     """Whether any entry is true, also in another member of a `torch.vmap`."""
-    return bool(namespace(mask).any(readable(mask)))
+    return bool(mask.any() if isinstance(mask, _NUMPY_TYPES) else namespace(mask).any(readable(mask)))
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -111,7 +111,8 @@ def norm(array: Array, axis: int = -1, *, keepdims: bool = False) -> Array:
     xp = namespace(array)
     if axis == -1 and not keepdims:
         return xp.sqrt(xp.vecdot(array, array))
-    return xp.sqrt(xp.sum(array * array, axis=axis, keepdims=keepdims))
+    add: Any = np.add.reduce if xp is np else xp.sum  # without NumPy's slow wrapper
+    return xp.sqrt(add(array * array, axis=axis, keepdims=keepdims))
 
 
 def unit_columns(vectors: Array) -> Array:

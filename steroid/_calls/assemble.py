@@ -81,13 +81,15 @@ def solve_terms(
 
 def joined(job: Job, parts: list[Solved], width: int | None, stack: int = 1) -> Solved:
     """The parts as one batch at home, padded to its longest member or to `width`."""
-    ws = job.ws
+    ws, lone = job.ws, math.prod(job.batch) == stack and not width
+    if lone and ws is job.home and job.skew is None:
+        return parts[0]
     with ws.scope():
         none = ws.zeros(0)
         parts = parts or [
             Solved(ws.zeros(0, stack, 0), ws.zeros(0, job.space.dim, 0), none, none, ws.arange(0))
         ]
-        if math.prod(job.batch) != stack or width:
+        if not lone:
             longest = width or max(part.vectors.shape[-1] for part in parts)
             for at, part in enumerate(parts):  # in place, or the batch would be held three times
                 parts[at] = _padded(ws, part, longest)

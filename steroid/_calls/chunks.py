@@ -29,6 +29,10 @@ class Cost(NamedTuple):
 def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: int = 1) -> list[T]:
     """``work(space, entries (B, K, N))`` for each chunk."""
     ws, budget, members = job.ws, job.budget, math.prod(job.batch) // stack
+    if members == 1:
+        budget.hold(cost.held, job.work)
+        with ws.scope():
+            return [work(job.space, job.entries(stack))]
     with ws.scope():
         entries = job.entries(stack)
     each = cost.held + cost.used

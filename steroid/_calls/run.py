@@ -10,6 +10,7 @@ from steroid._base.lazy import Output, map_batches
 from steroid._base.progress import Progress
 from steroid._calls.derivatives import Source
 from steroid._calls.job import Job, Settings, describe
+from steroid._kernels.registry import native_backend
 from steroid._kernels.workspace import Workspace
 from steroid._objects.foreign import as_tensor
 from steroid._objects.tensor import SymmetricTensor
@@ -46,14 +47,9 @@ def run(task: Task[R], tensor: Any, settings: Settings) -> R:
     numbers, _, order = describe(tensor, settings.order)
     if is_lazy(numbers):
         return _lazily(task, tensor, settings)
-    home, leaves = Workspace.of(numbers), tensor._leaves if isinstance(tensor, SymmetricTensor) else [numbers]
-    if any(home.backend.tracks_gradient(leaf) for leaf in leaves):
-        return _recorded(
-            task,
-            tensor if isinstance(tensor, SymmetricTensor) else numbers,
-            settings._replace(order=order),
-            home,
-        )
+    tensor, leaves = (tensor, tensor._leaves) if isinstance(tensor, SymmetricTensor) else (numbers, [numbers])
+    if any(map(native_backend(numbers).tracks_gradient, leaves)):
+        return _recorded(task, tensor, settings._replace(order=order), Workspace.of(numbers))
     return _eagerly(task, tensor, settings, fixed=False)
 
 

@@ -44,6 +44,7 @@ class Workspace:
         self.eigvalsh, self.solve = self._optional("eigvalsh"), self._optional("solve")
         self.add_rows = self._optional("add_rows")
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
+        self._takes_any_shape = getattr(self.xp, "takes_any_shape", False)
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
@@ -149,7 +150,7 @@ class Workspace:
         return "cpu" in str(self.device).lower()
 
     def cast(self, array: Array) -> Array:
-        return self.xp.astype(array, self.dtype, copy=False)
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
@@ -170,7 +171,7 @@ class Workspace:
     def gather(self, array: Array, positions: Array) -> Array:
         """``array[..., positions]``, for positions of any shape."""
         xp = self.xp
-        if positions.ndim == 1:
+        if positions.ndim == 1 or self._takes_any_shape:
             return xp.take(array, positions, axis=array.ndim - 1)
         flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
         return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
@@ -189,7 +190,7 @@ class Workspace:
 
     def count(self, mask: Array) -> Array:
         """The number of true entries along the last axis."""
-        return self.xp.sum(self.xp.astype(mask, self.xp.int64), axis=-1)
+        return self.xp.count_nonzero(mask, axis=-1)
 
 
 @cached

@@ -70,7 +70,7 @@ def _packed(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tup
             values, skew = _checked(space, chunk, array.dtype, batch, rows.start)
         pieces.append(values)
         skews.append(skew)
-    values = xp.reshape(xp.concat(pieces), (*batch, space.size))
+    values = xp.reshape(xp.concat(pieces) if len(pieces) > 1 else pieces[0], (*batch, space.size))
     if all(skew is None for skew in skews):
         return values, None
     skews = [ws.zeros(v.shape[0]) if skew is None else skew for v, skew in zip(pieces, skews, strict=True)]
