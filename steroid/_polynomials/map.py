@@ -1,5 +1,6 @@
 """The public polynomial map."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arguments import MAX_ORDER
-from steroid._base.arrays import Array, HostArray, as_float, require_finite
+from steroid._base.arrays import Array, HostArray, as_float, chunks, require_finite
 from steroid._base.errors import InputError
 from steroid._base.extras import import_extra
 from steroid._base.memory import Budget
@@ -152,12 +153,10 @@ class PolynomialMap:
     def __call__(self, points: Any) -> Array:
         ws = Workspace.of(self.coefficients)
         with ws.scope():
-            points = accept_points(ws, points, len(self.variables))
-            monomials = ws.zeros(*points.shape[:-1], len(self.powers)) + 1
-            for variable, exponents in enumerate(self.powers.T):
-                ladder = power_ladder(ws, points[..., variable], int(exponents.max(initial=0)))
-                monomials = monomials * ws.gather(ladder, ws.from_host(exponents))
-            return monomials @ self.coefficients.mT
+            points = accept_points(ws, by_name(points, self.variables), len(self.variables))
+            rows = ws.xp.reshape(points, (math.prod(points.shape[:-1]), len(self.variables)))
+            values = values_at(ws, self.powers, self.coefficients, rows)
+            return ws.xp.reshape(values, (*points.shape[:-1], values.shape[-1]))
 
     def __repr__(self) -> str:
         (terms, inputs), degree = self.powers.shape, self.powers.sum(axis=1).max(initial=0)
@@ -182,6 +181,45 @@ def as_polynomial_map(polynomials: Any) -> PolynomialMap:
     raise InputError(
         f"polynomials must be a PolynomialMap, text or SymPy expressions, not {type(polynomials).__name__}"
     )
+
+
+def values_at(ws: Workspace, powers: HostArray, coefficients: Array, points: Array) -> Array:
+    """The values (m, o) at points (m, n). Each monomial costs as many products as it has variables."""
+    (terms, inputs), xp = powers.shape, ws.xp
+    degree = int(powers.max(initial=0))
+    used = np.argsort(powers == 0, axis=1, kind="stable")[
+        :, : np.count_nonzero(powers, axis=1).max(initial=0)
+    ]
+    places = [ws.from_host(own) for own in (used * (degree + 1) + np.take_along_axis(powers, used, axis=1)).T]
+    step, parts = max(1, ws.block_bytes // (ws.itemsize * (terms + inputs * (degree + 1) + 1))), []
+    for some in chunks(points.shape[0], step) or [slice(0, 0)]:
+        count = some.stop - some.start
+        ladder = xp.reshape(power_ladder(ws, points[some, :], degree), (count, inputs * (degree + 1)))
+        monomials = math.prod((ws.gather(ladder, own) for own in places), start=ws.zeros(count, terms) + 1)
+        parts.append(monomials @ coefficients.mT)
+    return xp.concat(parts)
+
+
+def by_name(data: Any, variables: Sequence[str], name: str = "points") -> Any:
+    """A data frame's or a series's entries in the order of `variables`, if it uses those names at all."""
+    is_series = type(data).__name__ == "Series" and hasattr(data, "index")
+    labels = list(data.index if is_series else getattr(data, "columns", ()))
+    places = named_columns([str(label) for label in labels], variables, name)
+    if places is None:
+        return data
+    chosen = [labels[place] for place in places]
+    return data.loc[chosen].infer_objects() if is_series else data[chosen]
+
+
+def named_columns(header: Sequence[str], variables: Sequence[str], name: str) -> list[int] | None:
+    """Where each variable stands. None if the header has none of them, so that their order must do."""
+    if not set(header) & set(variables):
+        return None
+    if unclear := [variable for variable in variables if header.count(variable) != 1]:
+        raise InputError(
+            f"{name} must have one column for each of {unclear}, but its columns are {list(header)}"
+        )
+    return [header.index(variable) for variable in variables]
 
 
 def accept_points(ws: Workspace, data: Any, inputs: int, name: str = "points") -> Array:

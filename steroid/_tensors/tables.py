@@ -163,5 +163,5 @@ def entries_of(exponents: HostArray, order: int) -> HostArray:
 
 def exponents_of(entries: HostArray, dim: int) -> HostArray:
     """The monomials (m, dim) of index tuples (m, order)."""
-    exponents: HostArray = (entries[:, :, None] == np.arange(dim)).sum(axis=1)
-    return exponents
+    cells = entries + dim * np.arange(len(entries))[:, None]
+    return np.bincount(cells.ravel(), minlength=len(entries) * dim).reshape(len(entries), dim)

@@ -53,8 +53,8 @@ class Thin(NamedTuple):
 
     def _groups(self) -> Iterator[tuple[int, HostArray]]:
         """A size of support, and the vectors (copies, m) on m supports that each have as many."""
-        sizes = sum(column != 0 for column in self.values.T)
-        for size in range(1, self.places.shape[1] + 1):
+        sizes = np.count_nonzero(self.values.T, axis=0)
+        for size in np.unique(sizes[sizes > 0]).tolist():
             vectors = np.flatnonzero(sizes == size)
             keys = row_keys(self.places.T[:size].take(vectors, axis=1).T)
             by_support = np.argsort(keys)
