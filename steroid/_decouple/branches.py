@@ -1,85 +1,134 @@
-"""Branches in a problem's working inputs: the paper's method for them, and the way back to the caller's."""
+"""Branches on the host: joining them, merging those that are one too many, and changing their units."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from steroid._base.arrays import Array, divide, norm, unit_columns
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress
-from steroid._decompose.exact import ExactTerms
-from steroid._decouple.branch_fit import BranchFit
-from steroid._decouple.problem import Problem
-from steroid._paper.plan import Options
-from steroid._polynomials.map import power_ladder
-from steroid._tensors.space import normalized
-from steroid._tensors.terms import leading_signs, significant
+import numpy as np
+
+from steroid._base.arrays import HostArray, divide, norm
+from steroid._decouple.units import Units
+from steroid._tensors.entries import distinct_rows
+
+_ROUND_OFF = 64  # times eps, in balanced units
+_MOST_ABSORBING = 2000  # branches; among more, a few linear ones do not matter
+_SAME_DIRECTION = 2.0**-44
 
 
 class Branches(NamedTuple):
     """The five arrays of a `Decoupling`."""
 
-    input_map: Array
-    bias: Array
-    branch_coefficients: Array
-    output_map: Array
-    offset: Array
+    input_map: HostArray
+    bias: HostArray
+    branch_coefficients: HostArray
+    output_map: HostArray
+    offset: HostArray
 
+    @classmethod
+    def through_zero(cls, input_map: HostArray, series: HostArray, output_map: HostArray) -> "Branches":
+        return cls(input_map, np.zeros(len(series)), series, output_map, np.zeros(len(output_map)))
 
-def by_powers(problem: Problem, tol: float, budget: Budget, progress: Progress) -> Branches:
-    """The paper's method: the homogenised outputs share one set of pure powers."""
-    ws, xp, space = problem.ws, problem.ws.xp, problem.monomials.space
-    tol = min(tol, ws.default_tol)
-    targets, peaks, lengths = normalized(space, (problem.coefficients / space.scales**2)[None, ...])
-    weights, vectors = ExactTerms(Options(tol, "basic"), budget, progress)(space, targets)
-    used = significant(ws, weights, tol)[0, 0, :]
-    weights, vectors = (weights * peaks * lengths)[0, ...], vectors[0, ...]
-    constant = norm(vectors[1:, :], -2) <= 8 * ws.eps
-    offset = weights @ (vectors[0, :] ** space.order * ws.cast(used & constant))
-    [kept] = xp.nonzero(used & ~constant)
-    weights, vectors = ws.gather(weights, kept), ws.gather(vectors, kept)
-    sizes = norm(weights, -2)
-    series = xp.concat([ws.zeros(kept.shape[0], space.order), sizes[:, None]], axis=1)
-    branches = Branches(vectors[1:, :].mT, vectors[0, :], series, unit_columns(weights), offset)
-    return _for_caller(problem, branches, sizes, rescale=False)
+    @property
+    def length(self) -> int:
+        return len(self.bias)
 
+    def only(self, chosen: Any) -> "Branches":
+        input_map, bias, series = (array[chosen] for array in self[:3])
+        return Branches(input_map, bias, series, self.output_map[:, chosen], self.offset)
 
-def from_fit(fit: BranchFit) -> Branches:
-    problem, ws, xp = fit.problem, fit.problem.ws, fit.problem.ws.xp
-    noise = 8 * ws.eps  # what an exact fit leaves where a formula has a zero
-
-    def cleaned(array: Array, sizes: Array) -> Array:
-        return xp.where(sizes > noise, array, 0.0)
-
-    sizes, series = fit.sizes[0, :], fit.series[0, ...]
-    series = xp.concat(
-        [ws.zeros(fit.count, 1), cleaned(series, xp.abs(series) * norm(fit.pure[0, ...], 0))], axis=1
-    )
-    inputs, outputs = (cleaned(array, xp.abs(array) * sizes)[0, ...] for array in (fit.inputs, fit.outputs))
-    branches = Branches(
-        inputs.mT, ws.zeros(fit.count), series, outputs, problem.offset(fit.left_over()[0, ...])
-    )
-    [used] = xp.nonzero(sizes > 0)
-    input_map, bias, series = (xp.take(array, used, axis=0) for array in branches[:3])
-    branches = Branches(input_map, bias, series, ws.gather(outputs, used), branches.offset)
-    return _for_caller(problem, branches, xp.take(sizes, used), rescale=True)
-
-
-def _for_caller(problem: Problem, branches: Branches, sizes: Array, *, rescale: bool) -> Branches:
-    """Undo the whitening and the scale, sort by falling size, and turn largest entries positive."""
-    ws, xp = problem.ws, problem.ws.xp
-    input_map, bias, series, output_map, offset = branches
-    input_map = input_map @ problem.whitening
-    bias = bias - input_map @ problem.centre
-    if sizes.shape[0]:
-        stretch = leading_signs(ws, input_map.mT)[0, :] * (norm(input_map) if rescale else 1.0)
-        signs = leading_signs(ws, output_map)
-        input_map, bias, output_map = (
-            divide(input_map, stretch[:, None]),
-            divide(bias, stretch),
-            output_map * signs,
+    def widened(self, inputs: HostArray, outputs: HostArray, shape: tuple[int, int]) -> "Branches":
+        """As a part of a map with (o, n) outputs and inputs."""
+        input_map, output_map = np.zeros((self.length, shape[1])), np.zeros((shape[0], self.length))
+        offset = np.zeros(shape[0])
+        input_map[:, inputs], output_map[outputs], offset[outputs] = (
+            self.input_map,
+            self.output_map,
+            self.offset,
         )
-        series = series * power_ladder(ws, stretch, series.shape[1] - 1) * signs.mT
-    falling = xp.argsort(-sizes, stable=True)
-    input_map, bias, series = (xp.take(array, falling, axis=0) + 0.0 for array in (input_map, bias, series))
+        return self._replace(input_map=input_map, output_map=output_map, offset=offset)
+
+    def around(self, points: HostArray) -> "Branches":
+        """The same map, with each argument z replaced by z - point, and the constants in the offset."""
+        series = self.branch_coefficients.copy()
+        for start in range(series.shape[1] - 1 if points.any() else 0):  # Horner's scheme, repeated
+            for power in range(series.shape[1] - 2, start - 1, -1):
+                series[:, power] += points * series[:, power + 1]
+        offset = self.offset + self.output_map @ series[:, 0]
+        series[:, 0] = 0
+        return self._replace(bias=self.bias - points, branch_coefficients=series, offset=offset)
+
+    def largest_first(self) -> "Branches":
+        ladder = norm(self.input_map)[:, None] ** np.arange(self.branch_coefficients.shape[1])
+        sizes = norm(self.branch_coefficients * ladder) * norm(self.output_map, 0)
+        return self.only(np.argsort(-sizes, kind="stable"))
+
+    def in_units(self, units: Units, pure_powers: bool) -> "Branches":
+        """In the caller's units, with directions of unit norm whose largest entries are positive."""
+        input_map, output_map = self.input_map / units.inputs, self.output_map.T * units.outputs
+        stretch = _signed_lengths(input_map, self.bias * pure_powers)
+        sizes, series = _signed_lengths(output_map, 0.0), self.branch_coefficients
+        fractions, exponents = np.frexp(stretch[:, None])
+        degrees = np.arange(series.shape[1])
+        return Branches(
+            divide(input_map, stretch[:, None]) + 0.0,
+            divide(self.bias, stretch) + 0.0,
+            np.ldexp(series * sizes[:, None] * fractions**degrees, exponents * degrees) + 0.0,
+            divide(output_map.T, sizes) + 0.0,
+            self.offset * units.outputs,
+        )
+
+
+def _signed_lengths(rows: HostArray, further: HostArray | float) -> HostArray:
+    leading = np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1)[:, 0]
+    lengths: HostArray = np.sign(leading) * np.hypot(np.hypot.reduce(rows, axis=1), further)
+    return lengths
+
+
+def joined(parts: Sequence[Branches]) -> Branches:
+    width = max(part.branch_coefficients.shape[1] for part in parts)
+    input_maps, biases, series, output_maps, offsets = zip(*parts, strict=True)
+    padded = [np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in series]
     return Branches(
-        input_map, bias, series * problem.scale, ws.gather(output_map, falling), offset * problem.scale
+        np.vstack(input_maps),
+        np.hstack(biases),
+        np.vstack(padded),
+        np.hstack(output_maps),
+        np.sum(offsets, axis=0),
     )
+
+
+def along(directions: HostArray, tables: HostArray, eps: float) -> Branches:
+    """The fewest branches for unit directions (m, n), each with its own polynomials (m, o, degree + 1)."""
+    cells = np.round(directions / _SAME_DIRECTION).astype(np.int64)
+    first, owners = distinct_rows(cells - cells.min(initial=0))
+    sums = np.zeros((len(first), *tables.shape[1:]))
+    np.add.at(sums, owners, tables)
+    outputs, sizes, _ = np.linalg.svd(sums, full_matrices=False)
+    rows, columns = np.nonzero(sizes > eps * np.maximum(_ROUND_OFF * sizes[:, :1], 1))
+    mixtures = outputs[rows, :, columns]
+    return Branches.through_zero(
+        directions[first[rows]], np.einsum("ro,rok->rk", mixtures, sums[rows]), mixtures.T
+    )
+
+
+def with_linear_part(branches: Branches, matrix: HostArray, eps: float) -> Branches:
+    """The branches plus a linear map (o, n). It shares branches with their own linear ones, or needs none."""
+    branches = branches.around(branches.bias)
+    is_linear = ~branches.branch_coefficients[:, 2:].any(axis=1)
+    linear, rest = branches.only(is_linear), branches.only(~is_linear)
+    matrix = matrix + linear.output_map * linear.branch_coefficients[:, 1] @ linear.input_map
+    options = [joined([rest, _linear(matrix, eps)])]
+    if 0 < rest.length <= _MOST_ABSORBING and options[0].length > rest.length:
+        inputs, outputs, series = rest.input_map, rest.output_map, rest.branch_coefficients.copy()
+        gram = (inputs @ inputs.T) * (outputs.T @ outputs)
+        slopes = np.linalg.lstsq(gram, ((outputs.T @ matrix) * inputs).sum(axis=1))[0]
+        series[:, 1] += slopes
+        left = _linear(matrix - outputs * slopes @ inputs, eps)
+        options.append(joined([rest._replace(branch_coefficients=series), left]))
+    return min(options, key=lambda option: option.length)
+
+
+def _linear(matrix: HostArray, eps: float) -> Branches:
+    outputs, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+    outputs = outputs[:, sizes > _ROUND_OFF * eps]
+    inputs = outputs.T @ matrix  # unlike the SVD's own, these keep the matrix's zeros
+    return Branches.through_zero(inputs, np.tile([0.0, 1.0], (len(inputs), 1)), outputs)

@@ -1,0 +1,55 @@
+"""Branches as text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from steroid._base.arrays import HostArray, divide
+from steroid._decouple.branches import Branches
+
+
+def formulas(branches: Branches, variables: Sequence[str], eps: float) -> str:
+    arguments, series, outputs = stages(_simplest(branches, eps**0.7))
+    lines = []
+    for j, (argument, row) in enumerate(zip(arguments, series, strict=True), start=1):
+        lines.append(f"z{j} = {_formula(argument, ['', *variables])}")
+        powers = ["", f"z{j}", *(f"z{j}^{k}" for k in range(2, len(row)))]
+        lines.append(f"g{j} = {_formula(row, powers)}")
+    names = ["", *(f"g{j + 1}" for j in range(len(series)))]
+    return "\n".join(lines + [f"f{i} = {_formula(row, names)}" for i, row in enumerate(outputs, start=1)])
+
+
+def stages(branches: Branches) -> tuple[HostArray, HostArray, HostArray]:
+    """The three stages, each with its constants in the first column."""
+    input_map, bias, series, output_map, offset = branches
+    return np.column_stack([bias, input_map]), series, np.column_stack([offset, output_map])
+
+
+def _simplest(branches: Branches, noise: float) -> Branches:
+    """Each branch with the shift that leaves fewest terms: its own, none, or one that centres it."""
+    series, rows = branches.branch_coefficients, np.arange(branches.length)
+    degrees = ((series != 0) * np.arange(series.shape[1])).max(axis=1)
+    centres = -divide(series[rows, degrees - 1], degrees * series[rows, degrees]) * (degrees > 1)
+    shifts = np.array([0 * centres, branches.bias, centres])
+    options = [_shifted(branches, shift, noise) for shift in shifts]
+    lengths = [np.count_nonzero(own.branch_coefficients, axis=1) + (own.bias != 0) for own in options]
+    best = shifts[np.argmin(lengths, axis=0), rows]
+    return _shifted(branches, best, noise) if best.any() else branches
+
+
+def _shifted(branches: Branches, points: HostArray, noise: float) -> Branches:
+    """Whatever cancels down to the noise of its parts is zero."""
+    moved = branches.around(points)
+    parts = Branches(*map(np.abs, branches)).around(np.abs(points))
+    parts = parts._replace(bias=np.abs(branches.bias))
+    return Branches(
+        *(np.where(np.abs(own) > noise * size, own, 0.0) for own, size in zip(moved, parts, strict=True))
+    )
+
+
+def _formula(factors: HostArray, names: list[str]) -> str:
+    terms = [
+        f"{factor:.6g}*{name}".rstrip("*") for factor, name in zip(factors, names, strict=False) if factor
+    ]
+    text = " + ".join(term.replace("1*", "", 1) if term.startswith(("1*", "-1*")) else term for term in terms)
+    return text.replace("+ -", "- ") or "0"

@@ -1,0 +1,81 @@
+"""The errors of branches as they are returned, in float64 and at a cost that follows their terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steroid._base.arrays import HostArray, chunks, divide
+from steroid._base.memory import Budget
+from steroid._decouple.branches import Branches
+from steroid._decouple.terms import TermList
+from steroid._decouple.units import Units
+from steroid._kernels.workspace import Workspace
+from steroid._polynomials.map import values_at
+from steroid._tensors import tables
+from steroid._tensors.entries import distinct_rows
+from steroid._tensors.space import Space
+from steroid._tensors.thin import Thin
+
+_ITEMS = 2**20
+
+
+class Errors(NamedTuple):
+    residual: float  # of all outputs together, in the caller's units
+    balanced: float  # of the worst output, in balanced units
+
+
+def on_samples(terms: TermList, branches: Branches, samples: HostArray) -> Errors:
+    wanted, found = values_at(Workspace.of(samples), *terms, samples), []
+    for some in chunks(len(samples), max(1, _ITEMS // max(1, branches.length))):
+        arguments, values = samples[some] @ branches.input_map.T + branches.bias, 0.0
+        for column in branches.branch_coefficients.T[::-1]:
+            values = values * arguments + column
+        found.append(values @ branches.output_map.T + branches.offset)
+    error = wanted - np.concatenate(found)
+    return Errors(_ratio(error.ravel(), wanted.ravel()), _ratio(error.T, wanted.T))
+
+
+def on_coefficients(terms: TermList, branches: Branches, units: Units) -> Errors:
+    error = expanded(branches, terms)
+    balanced, wanted = (units.applied(part.only(part.degrees > 0)).coefficients for part in (error, terms))
+    return Errors(_ratio(error.coefficients.ravel(), terms.coefficients.ravel()), _ratio(balanced, wanted))
+
+
+def expanded(branches: Branches, minus: TermList) -> TermList:
+    """The branches multiplied out, each over the monomials of its own inputs, less some terms."""
+    (input_map, _, series, output_map, offset), dim = branches.around(branches.bias), minus.inputs
+    host, budget = Workspace.of(series), Budget()
+    powers = [np.zeros((1, dim), dtype=np.int64)]
+    coefficients = [(offset - minus.coefficients[:, minus.degrees == 0].sum(axis=1))[:, None]]
+    for degree in range(1, max(series.shape[1] - 1, minus.degree) + 1):
+        own = minus.only(minus.degrees == degree)
+        rows, amounts = [tables.entries_of(own.powers, degree)], [-own.coefficients.T]
+        if degree < series.shape[1] and len(used := np.flatnonzero(series[:, degree])):
+            vectors, weights = _thin(input_map[used]), output_map[:, used] * series[used, degree]
+            each = 8 * (4 * degree + 2 * len(offset))
+            budget.require(
+                (each + 16 * dim) * tables.count(vectors.places.shape[1], degree), "the model's terms"
+            )
+            for supports, entries in vectors.expansion(Space(host, dim, degree), weights, _ITEMS):
+                budget.hold(each * len(entries), "the model's terms")
+                local = tables.indices(supports.shape[1], degree)
+                rows.append(supports[:, local].swapaxes(0, 1).reshape(-1, degree))
+                amounts.append(entries * np.repeat(tables.multiplicities_of(local), len(supports))[:, None])
+        tuples = np.concatenate(rows)
+        first, owners = distinct_rows(tuples)
+        budget.require(16 * dim * len(first), "the model's terms")
+        powers.append(tables.exponents_of(tuples[first], dim))
+        coefficients.append(host.add_rows(np.concatenate(amounts), owners, len(first)).T)
+    return TermList(np.concatenate(powers), np.hstack(coefficients))
+
+
+def _thin(rows: HostArray) -> Thin:
+    places = np.argsort(rows == 0, axis=1, kind="stable")[:, : max(1, np.count_nonzero(rows, axis=1).max())]
+    return Thin(places, np.take_along_axis(rows, places, axis=1))
+
+
+def _ratio(errors: HostArray, wanted: HostArray) -> float:
+    """The largest ratio of their norms along the last axis. Neither overflows."""
+    peaks = np.abs(wanted).max(axis=-1, keepdims=True, initial=0)
+    lengths = (np.linalg.norm(divide(part, peaks), axis=-1, keepdims=True) for part in (errors, wanted))
+    return float(np.nan_to_num(divide(*lengths), nan=np.inf, posinf=np.inf).max())
