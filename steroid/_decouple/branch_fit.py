@@ -25,10 +25,10 @@ class BranchFit(Point):
     outputs: Array  # (B, o, r), unit columns
     allowed: Array  # (B, r, degree): zero for the powers that a branch may not use
     series: Array  # (B, r, degree)
-    values: Array  # (B, M, r): the monomials at the inputs
-    pure: Array  # (B, M', r, degree)
-    branches: Array  # (B, M', r)
-    residual: Array  # (B, o, M')
+    values: Array  # (B, k, r): the problem at the inputs
+    pure: Array  # (B, rows, r, degree)
+    branches: Array  # (B, rows, r)
+    residual: Array  # (B, o, rows)
     sizes: Array  # (B, r)
 
     @classmethod
@@ -43,11 +43,11 @@ class BranchFit(Point):
     ) -> Self:
         """`ridge` (B, 1, 1) is the penalty on the squared size that pulls as the restraint does."""
         ws, xp, (members, _, count) = problem.ws, problem.ws.xp, inputs.shape
-        degree = problem.monomials.degree
-        values, series = problem.monomials.at(inputs), ws.zeros(members, count, degree)
+        degree = problem.degree
+        values, series = problem.at(inputs), ws.zeros(members, count, degree)
         ridge = ws.zeros(members, 1, 1) + ridge
         allowed = series + 1 if allowed is None else allowed
-        pure = pure_terms(problem, values) * allowed[:, None, ...]
+        pure = problem.pure(values) * allowed[:, None, ...]
         if count:
             columns, mixing = (
                 xp.reshape(pure, (members, -1, count * degree)),
@@ -94,31 +94,16 @@ class BranchFit(Point):
     def ridge(self) -> Array:
         return self.restraint * self.error[:, None, None] ** 2
 
-    def left_over(self) -> Array:
-        """The coefficients (B, outputs, M) that the branches do not account for."""
-        return (
-            self.problem.coefficients
-            - self.outputs @ (self.problem.monomials.factors(self.series) * self.values).mT
-        )
-
     def step(self, damping: Array) -> Self:
-        problem, ws, xp, layout = (
+        problem, ws, xp, (members, dim, count) = (
             self.problem,
             self.problem.ws,
             self.problem.ws.xp,
-            self.problem.monomials.layout,
-        )
-        (members, dim, count), outputs, degree = (
             self.inputs.shape,
-            self.outputs.shape[1],
-            problem.monomials.degree,
         )
+        outputs, degree = problem.outputs, problem.degree
         width, ridge = dim + degree + outputs, self.ridge
-        slopes = xp.permute_dims(ws.gather(self.values.mT, layout.lowered) * layout.exponents, (0, 2, 1, 3))
-        slopes = slopes * problem.monomials.factors(self.series)[..., None]
-        slopes = xp.reshape(
-            problem.measured(xp.reshape(slopes, (members, -1, count * dim))), (members, -1, count, dim)
-        )
+        slopes = problem.slopes(self.values, self.series)
         shapes = xp.broadcast_to(self.branches[..., None], (*self.branches.shape, outputs))
         right = xp.reshape(xp.concat([slopes, self.pure, shapes], axis=-1), (members, -1, count * width))
         own = xp.broadcast_to(self.outputs[..., None], (*self.outputs.shape, dim + degree))
@@ -137,14 +122,6 @@ class BranchFit(Point):
         change = xp.reshape(change, (members, count, width)).mT
         moved, mixed = self.inputs + change[:, :dim, :], self.outputs + change[:, dim + degree :, :]
         return self.of(problem, unit_columns(moved), unit_columns(mixed), self.restraint, ridge, self.allowed)
-
-
-def pure_terms(problem: Problem, values: Array) -> Array:
-    """(v.w)^k as the problem measures it, (..., M', r, degree), from the monomials' `values` (..., M, r)."""
-    xp, layout = problem.ws.xp, problem.monomials.layout
-    terms = (values * layout.multinomials[:, None])[..., None] * layout.degrees[:, None, :]
-    measured = problem.measured(xp.reshape(terms, (*terms.shape[:-2], terms.shape[-2] * terms.shape[-1])))
-    return xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:]))
 
 
 def _repeated(problem: Problem, columns: Array, times: int) -> Array:

@@ -8,20 +8,22 @@ too many.
 from collections.abc import Iterator
 
 from steroid._base.arrays import Array, norm, unit_columns
-from steroid._decouple.problem import Problem
+from steroid._decouple.problem import Problem, TableProblem
+from steroid._decouple.values import ValueProblem
 from steroid._nonlinear.subspace_power import powers_in_span
-from steroid._numerics.generic import spread_vectors
+from steroid._numerics.generic import gaussian, spread_vectors
 from steroid._numerics.pool import distinct_columns
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank, side_by_side
 
 _LARGEST_SPAN = 200
+_WIDEST_HESSIAN = 100  # inputs
 _LARGEST_PAIRED_SPAN = 64
 _PAIR_STARTS = 128
 _PAIR_STEPS = 20
 
 
-def _derivatives(problem: Problem) -> Iterator[tuple[Space, Array]]:
+def _derivatives(problem: TableProblem) -> Iterator[tuple[Space, Array]]:
     """Columns (outputs, N, k) that span the h-th derivatives, for h up to 3.
 
     Leaving out the terms of degree h gives a second set for each h, not blurred by branches of that degree.
@@ -43,10 +45,25 @@ def _range(space: Space, matrix: Array) -> Array:
 
 def derivative_spans(problem: Problem) -> list[tuple[Space, Array]]:
     """Bases (N, rank) inside the span of the branches' v^h. The ranks bound their number from below."""
-    return [(space, _range(space, side_by_side(columns))) for space, columns in _derivatives(problem)]
+    if isinstance(problem, TableProblem):
+        return [(space, _range(space, side_by_side(columns))) for space, columns in _derivatives(problem)]
+    assert isinstance(problem, ValueProblem)
+    if problem.inputs > _WIDEST_HESSIAN:
+        return []
+    space, points = Space(problem.ws, problem.inputs, 2), gaussian((_LARGEST_SPAN + 1, problem.inputs))
+    return [(space, _range(space, problem.hessians(points)))]
 
 
-def top_degree_rank(problem: Problem) -> int:
+def generic_bound(problem: Problem) -> int:
+    """The largest of those ranks for a map without structure."""
+    if not isinstance(problem, TableProblem):
+        return 0
+    return max(
+        min(space.size, problem.outputs * int(part.shape[-1])) for space, part in _derivatives(problem)
+    )
+
+
+def top_degree_rank(problem: TableProblem) -> int:
     """At least this many branches have the highest degree."""
     space, tensors = problem.monomials.part(problem.coefficients, problem.monomials.degree)
     unfoldings = (side_by_side(space.unfold(tensors, rows)) for rows in range(1, space.order + 1))
@@ -57,13 +74,38 @@ def exact_directions(spans: list[tuple[Space, Array]]) -> list[Array]:
     """For each span that holds some, the vectors whose powers lie in it."""
     found: list[Array] = []
     for space, basis in spans:
-        ws, rank = space.ws, basis.shape[1]
+        rank = basis.shape[1]
         if space.order > 1 and 0 < rank < min(space.size, _LARGEST_SPAN):
-            vectors, distances = powers_in_span(space, basis[None, ...])
-            vectors = vectors[0, :, : min(rank, int(ws.count(distances[0, :] < ws.eps**0.3)))]
+            if any(_fills(space, basis, vectors) for vectors in found):
+                continue
+            vectors = _all_powers(space, basis)
             if vectors.shape[1] and not any(_contains(other, vectors, space) for other in found):
                 found = [other for other in found if not _contains(vectors, other, space)] + [vectors]
     return found
+
+
+def _all_powers(space: Space, basis: Array) -> Array:
+    """Where one search leaves some out, the next starts from what those found do not span."""
+    ws, xp, rank = space.ws, space.ws.xp, basis.shape[1]
+    found, starts = ws.zeros(space.dim, 0), basis
+    while found.shape[1] < rank:
+        vectors, distances = powers_in_span(space, basis[None, ...], starts[None, ...])
+        exact = vectors[0, :, : int(ws.count(distances[0, :] < ws.eps**0.3))]
+        more = (
+            distinct_columns(ws, xp.concat([found, exact], axis=1), ws.eps**0.5) if exact.shape[1] else found
+        )
+        if more.shape[1] == found.shape[1]:
+            break
+        found = more[:, : min(rank, more.shape[1])]
+        known = ws.pad(basis.mT @ space.powers(found), rank)
+        starts = basis @ ws.backend.qr(known)[0][:, min(found.shape[1], rank - 1) :]
+    return found
+
+
+def _fills(space: Space, basis: Array, vectors: Array) -> bool:
+    """Whether the span holds nothing but sums of these vectors' powers."""
+    known = space.ws.backend.qr(space.powers(vectors))[0]
+    return bool(norm(norm(basis - known @ (known.mT @ basis))) < space.ws.eps**0.5)
 
 
 def _contains(whole: Array, part: Array, space: Space) -> bool:
@@ -71,7 +113,7 @@ def _contains(whole: Array, part: Array, space: Space) -> bool:
     return bool(xp.all(xp.max(xp.abs(whole.mT @ part), axis=0) > 1 - space.ws.eps**0.4))
 
 
-def paired_directions(problem: Problem) -> list[tuple[Array, Array]]:
+def paired_directions(problem: TableProblem) -> list[tuple[Array, Array]]:
     """Directions v (n, r) and w (outputs, r), for several outputs with more branches than inputs.
 
     The products w v^h have more room than the v^h alone, so they tell more branches apart.

@@ -1,55 +1,107 @@
-"""What a decoupling must match, and how its error is measured."""
+"""What a search for branches must match, and how its error is measured."""
 
-from steroid._base.arrays import Array, chunks, divide, norm
+from abc import ABC, abstractmethod
+
+from steroid._base.arrays import Array, HostArray, chunks, divide, norm
 from steroid._base.memory import Budget
 from steroid._decouple.monomials import Monomials
+from steroid._decouple.terms import TermList
 from steroid._kernels.workspace import Workspace
 
 
-class Problem:
-    """Polynomials in working inputs w, with ``w = whitening @ (u - centre)``, divided by `scale`.
+class Problem(ABC):
+    """Polynomials in working inputs ``w = whitening @ (u - centre)``, each divided by its `scale`.
 
-    Without samples, w is u and the error is the coefficients'. With samples, w is white on them, and
-    one triangular factor turns a coefficient error into the error on all of them. Either way `target`
-    has unit norm, together with the constant part that the offset takes care of.
+    Without samples w is u, and with them w is white on them. The 2-norm of a change in `target` (o, rows)
+    is the error that no offset can remove. Every output has the same share of a unit norm.
     """
 
-    def __init__(
-        self, monomials: Monomials, coefficients: Array, samples: Array | None, budget: Budget
-    ) -> None:
-        ws, xp = monomials.ws, monomials.ws.xp
-        self.monomials, self.ws = monomials, ws
-        peak = xp.max(xp.abs(coefficients))
-        coefficients = coefficients / peak
-        self.centre, self.whitening = ws.zeros(monomials.inputs), ws.eye(monomials.inputs)
-        self._triangle = None
+    target: Array
+    scale: Array  # (o,)
+
+    def __init__(self, ws: Workspace, terms: TermList, samples: Array | None) -> None:
+        self.ws, self.inputs, self.degree = ws, terms.inputs, terms.degree
+        self.outputs = len(terms.coefficients)
+        self.centre, self.whitening = ws.zeros(self.inputs), ws.eye(self.inputs)
+        self.colouring = self.whitening
         if samples is not None:
+            self.centre = ws.xp.mean(samples, axis=0)
+            self.whitening, self.colouring = _whitening(ws, samples - self.centre)
+
+    @abstractmethod
+    def at(self, inputs: Array) -> Array:
+        """The `values` (..., k, r) from which the next three follow, for directions (..., n, r)."""
+
+    @abstractmethod
+    def pure(self, values: Array) -> Array:
+        """Each direction's polynomials from degree 1, as measured: (..., rows, r, degree)."""
+
+    @abstractmethod
+    def slopes(self, values: Array, series: Array) -> Array:
+        """The derivatives (B, rows, r, n) of branches with `series` (B, r, degree) by their directions."""
+
+    @abstractmethod
+    def in_powers(self, values: Array, series: Array, outputs: Array) -> tuple[Array, Array]:
+        """For one fit, its series (r, degree) in plain powers, and the best offset (o,)."""
+
+    def worst(self, residual: Array) -> Array:
+        """The largest relative error (B,) of any output."""
+        return self.ws.xp.max(norm(residual), axis=-1) * self.outputs**0.5
+
+    def _scale_by(self, lengths: Array) -> None:
+        self.scale = self.ws.xp.where(lengths == 0, 1.0, lengths) * self.outputs**0.5
+
+
+class TableProblem(Problem):
+    """On the coefficients of all monomials. One triangular factor turns their error into that on samples."""
+
+    def __init__(self, ws: Workspace, terms: TermList, samples: HostArray | None, budget: Budget) -> None:
+        points = None if samples is None else ws.from_host(samples)
+        super().__init__(ws, terms, points)
+        xp, monomials = ws.xp, Monomials(ws, terms.inputs, terms.degree)
+        coefficients = monomials.gathered(terms.powers, ws.from_host(terms.coefficients))
+        self.monomials, self._triangle = monomials, None
+        if points is not None:
             size = monomials.space.size
             budget.require(ws.itemsize * 16 * size * max(size, 512), "measuring the error on samples")
-            self.centre = xp.mean(samples, axis=0)
-            self.whitening, colouring = _whitening(ws, samples - self.centre)
-            change = xp.concat(
-                [ws.eye(monomials.inputs + 1)[:1, :], xp.concat([self.centre[:, None], colouring], axis=1)]
+            affine = xp.concat([self.centre[:, None], self.colouring], axis=1)
+            coefficients = monomials.substituted(
+                coefficients, xp.concat([ws.eye(self.inputs + 1)[:1, :], affine])
             )
-            coefficients = monomials.substituted(coefficients, change)
-            self._triangle = _triangle(monomials, self.whitening @ (samples - self.centre).mT)
+            self._triangle = _triangle(monomials, self.whitening @ (points - self.centre).mT)
         whole = coefficients if self._triangle is None else coefficients @ self._triangle.mT
-        length = norm(norm(whole))
-        self.scale, self.coefficients = (
-            peak * xp.where(length == 0, 1.0, length),
-            divide(coefficients, length),
-        )
-        self.target = self.measured(self.coefficients.mT).mT
+        peaks = xp.max(xp.abs(whole), axis=1)
+        self._scale_by(peaks * norm(divide(whole, peaks[:, None])))
+        self.coefficients = coefficients / self.scale[:, None]
+        self.target = self._measured(self.coefficients.mT).mT
 
-    def measured(self, columns: Array) -> Array:
-        """Coefficients (..., M, k), mapped so that their 2-norm is the error that no offset can remove."""
-        return columns[..., 1:, :] if self._triangle is None else self._triangle[1:, :] @ columns
+    def at(self, inputs: Array) -> Array:
+        return self.monomials.at(inputs)
 
-    def offset(self, difference: Array) -> Array:
-        """The best constants (outputs,) for what is left over, given as coefficients (outputs, M)."""
+    def pure(self, values: Array) -> Array:
+        xp, layout = self.ws.xp, self.monomials.layout
+        terms = (values * layout.multinomials[:, None])[..., None] * layout.degrees[:, None, :]
+        measured = self._measured(xp.reshape(terms, (*terms.shape[:-2], terms.shape[-2] * terms.shape[-1])))
+        return xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:]))
+
+    def slopes(self, values: Array, series: Array) -> Array:
+        ws, xp, layout, (members, size, count) = self.ws, self.ws.xp, self.monomials.layout, values.shape
+        slopes = xp.permute_dims(ws.gather(values.mT, layout.lowered) * layout.exponents, (0, 2, 1, 3))
+        slopes = xp.reshape(slopes * self.monomials.factors(series)[..., None], (members, size, -1))
+        return xp.reshape(self._measured(slopes), (members, -1, count, self.inputs))
+
+    def in_powers(self, values: Array, series: Array, outputs: Array) -> tuple[Array, Array]:
+        rest = self.left_over(values, series, outputs)
         if self._triangle is None:
-            return difference[:, 0]
-        return difference @ self._triangle[0, :] / self._triangle[0, 0]
+            return series, rest[:, 0]
+        return series, rest @ self._triangle[0, :] / self._triangle[0, 0]
+
+    def left_over(self, values: Array, series: Array, outputs: Array) -> Array:
+        """The coefficients (..., o, M) that some branches do not account for."""
+        return self.coefficients - outputs @ (self.monomials.factors(series) * values).mT
+
+    def _measured(self, columns: Array) -> Array:
+        return columns[..., 1:, :] if self._triangle is None else self._triangle[1:, :] @ columns
 
 
 def _whitening(ws: Workspace, centred: Array) -> tuple[Array, Array]:

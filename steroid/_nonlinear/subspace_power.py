@@ -21,13 +21,14 @@ _LONGEST_STEP = 0.5
 FAR = 2.0  # the distance of an empty place; no power is farther than 1
 
 
-def powers_in_span(space: Space, basis: Array) -> tuple[Array, Array]:
+def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Array, Array]:
     """Distinct unit vectors (B, n, k) whose powers lie nearest the span of `basis` (B, N, r).
 
     Also their distances (B, k) from it, which rise. The basis has orthonormal or zero columns.
+    The search starts from the leaves of its tensors, or of the `likely` ones.
     """
     ws, xp, rank = space.ws, space.ws.xp, basis.shape[-1]
-    vectors = _climb(space, basis, _starts(space, basis))
+    vectors = _climb(space, basis, _starts(space, basis if likely is None else likely))
     if rank > _FEW:  # most starts have met by now, and the stragglers are cheaper to find after deflation
         vectors, distances = _ranked(space, basis, vectors, _MET)
         promising = max(_FEW, int(xp.max(ws.count(distances < _PROMISING))))

@@ -68,6 +68,9 @@ class Search(ABC, Generic[P]):
     def has_effort(self, track: Track[P], factor: float = 1) -> Array:
         return track.work < factor * self.effort * _WORK
 
+    def work_left(self, track: Track[P]) -> float:
+        return self.effort * _WORK - float(self.ws.xp.max(track.work))
+
     def may_grow(self, track: Track[P]) -> Array:
         return self.has_effort(track)
 

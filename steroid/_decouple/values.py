@@ -1,0 +1,77 @@
+"""Branches fitted to the polynomials' values, where the table of all monomials would be too large."""
+
+import itertools
+import math
+
+import numpy as np
+from numpy.polynomial.hermite_e import herme2poly
+
+from steroid._base.arrays import Array, HostArray, divide, norm
+from steroid._decouple.problem import Problem
+from steroid._decouple.terms import TermList
+from steroid._kernels.workspace import Workspace
+from steroid._polynomials.map import values_at
+from steroid._tensors import tables
+
+
+class ValueProblem(Problem):
+    """Branches are sums of Hermite polynomials, which stay well conditioned on white samples."""
+
+    def __init__(self, ws: Workspace, terms: TermList, samples: HostArray, whiten: bool = True) -> None:
+        points = ws.from_host(samples)
+        super().__init__(ws, terms, points if whiten else None)
+        self.terms, self.points = terms, (points - self.centre) @ self.whitening.mT
+        values = ws.from_host(values_at(Workspace.of(samples), terms.powers, terms.coefficients, samples)).mT
+        peaks, self._root = ws.xp.max(ws.xp.abs(values), axis=1), len(samples) ** 0.5
+        self._scale_by(peaks * norm(divide(values, peaks[:, None])) / self._root)
+        self._means = ws.xp.mean(values, axis=1) / self.scale
+        self.target = (values / self.scale[:, None] - self._means[:, None]) / self._root
+
+    def at(self, inputs: Array) -> Array:
+        return self.points @ inputs
+
+    def pure(self, values: Array) -> Array:
+        return self._centred(self.ws.xp.stack(self._hermite(values)[1:], axis=-1))
+
+    def slopes(self, values: Array, series: Array) -> Array:
+        lower = self._hermite(values)[:-1]
+        rates: Array = sum((k + 1) ** 0.5 * own * series[:, None, :, k] for k, own in enumerate(lower))
+        return self._centred(rates[..., None] * self.points[:, None, :])
+
+    def in_powers(self, values: Array, series: Array, outputs: Array) -> tuple[Array, Array]:
+        xp, rungs = self.ws.xp, self._hermite(values)[1:]
+        means = xp.vecdot(xp.stack([xp.mean(own, axis=0) for own in rungs], axis=-1), series)
+        plain = series @ self.ws.table(_hermite_powers, self.degree)
+        return plain[:, 1:], self._means + outputs @ (plain[:, 0] - means)
+
+    def hessians(self, points: HostArray) -> Array:
+        """The second derivatives by w, as coordinates (N, o * P), at points (P, n) of w."""
+        ws, dim, tuples = self.ws, self.inputs, self.terms.homogenised()
+        centre, colouring = (
+            ws.backend.to_host(array).astype(float) for array in (self.centre, self.colouring)
+        )
+        factors = np.vstack([np.ones(len(points)), (centre + points @ colouring.T).T])[tuples]
+        found = np.zeros((dim + 1, dim + 1, self.outputs, len(points)))
+        for pair in itertools.combinations(range(self.degree), 2):
+            others = np.delete(factors, pair, axis=1).prod(axis=1)
+            np.add.at(found, tuple(tuples[:, pair].T), self.terms.coefficients.T[..., None] * others[:, None])
+        upper = np.moveaxis(found[1:, 1:].reshape(dim, dim, -1), -1, 0)
+        rows, columns = tables.indices(dim, 2).T
+        entries = (colouring.T @ (upper + upper.mT) @ colouring)[:, rows, columns] * tables.scales(dim, 2)
+        return ws.from_host(divide(entries, norm(entries, keepdims=True)).T)
+
+    def _hermite(self, values: Array) -> list[Array]:
+        """The orthonormal polynomials of the degrees from 0."""
+        rungs = [self.ws.xp.ones_like(values), values]
+        for k in range(1, self.degree):
+            rungs.append((values * rungs[k] - k**0.5 * rungs[k - 1]) / (k + 1) ** 0.5)
+        return rungs
+
+    def _centred(self, columns: Array) -> Array:
+        return (columns - self.ws.xp.mean(columns, axis=-3, keepdims=True)) / self._root
+
+
+def _hermite_powers(degree: int) -> HostArray:
+    """The coefficients (degree, degree + 1) of those polynomials, from degree 1."""
+    rows = (herme2poly([0] * k + [1]) / math.sqrt(math.factorial(k)) for k in range(1, degree + 1))
+    return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])
