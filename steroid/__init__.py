@@ -4,7 +4,8 @@ from steroid._base.errors import BackendError, ConvergenceWarning, InputError, S
 from steroid._base.version import __version__
 from steroid._decompose.api import decompose, decompose_joint
 from steroid._decompose.steps import PurePowers, embed, pure_powers
-from steroid._decouple.api import decouple
+from steroid._decouple.api import decouple, decouple_path
+from steroid._decouple.path import DecouplingPath
 from steroid._decouple.result import Decoupling
 from steroid._eigenpairs.api import z_eigenpairs
 from steroid._files.load import load
@@ -25,6 +26,7 @@ __all__ = [
     "ConvergenceWarning",
     "Decomposition",
     "Decoupling",
+    "DecouplingPath",
     "InputError",
     "PolynomialMap",
     "PortableBackend",
@@ -38,6 +40,7 @@ __all__ = [
     "decompose",
     "decompose_joint",
     "decouple",
+    "decouple_path",
     "embed",
     "load",
     "low_rank",

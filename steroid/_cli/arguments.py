@@ -74,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     branches.add_argument(
         "--samples", metavar="FILE", help="operating points, one per row, to measure the error on"
     )
+    _add_effort(branches)
     branches.add_argument("--variables", metavar="NAMES", help="the inputs in order, such as x,y,u")
 
     command("backends", "list the backends and whether each can run here")

@@ -112,7 +112,9 @@ def _solve(source: object, options: Namespace) -> Result:
         if not isinstance(source, PolynomialMap):
             raise InputError(f"{options.file} holds a tensor, not polynomials; use decompose or low-rank")
         samples = None if options.samples is None else load_samples(options.samples, options.decimal)
-        return decouple(source, options.branches, method=options.method, samples=samples, **common)
+        return decouple(
+            source, options.branches, method=options.method, samples=samples, effort=options.effort, **common
+        )
     tensor = SymmetricTensor.from_polynomial(source) if isinstance(source, PolynomialMap) else source
     common["workers"] = options.workers
     if options.command == "low-rank":

@@ -8,11 +8,18 @@ import numpy as np
 from steroid._base.arrays import Array, HostArray
 from steroid._base.extras import import_extra
 from steroid._base.tracing import untraced
+from steroid._decouple.branches import Branches
+from steroid._decouple.formulas import formulas, stages
+from steroid._decouple.measure import expanded
 from steroid._decouple.monomials import Monomials
+from steroid._decouple.terms import TermList
 from steroid._kernels.registry import resolve
 from steroid._kernels.workspace import Workspace
 from steroid._plots.results import plot_branches
-from steroid._polynomials.map import PolynomialMap, accept_points, power_ladder
+from steroid._polynomials.map import PolynomialMap, accept_points, by_name, power_ladder
+from steroid._tensors import tables
+
+_LARGEST_TABLE = 100_000
 
 
 @untraced
@@ -20,7 +27,8 @@ from steroid._polynomials.map import PolynomialMap, accept_points, power_ladder
 class Decoupling:
     """``f(u) = offset + output_map @ g(input_map @ u + bias)``, where g is one polynomial per branch.
 
-    Call it on points (..., inputs) for values (..., outputs). `print` shows its formulas.
+    Call it on points (..., inputs), or on a data frame, for values (..., outputs). `print`
+    shows its formulas.
 
     Attributes
     ----------
@@ -33,7 +41,7 @@ class Decoupling:
     residual : float
         The relative 2-norm error of the coefficients, or of the values if samples were given.
     converged : bool
-        Whether the residual is within `tol`.
+        Whether the residual is within `tol`, and so is the error of every output in balanced units.
     variables : tuple of str
     operating_range : array, shape (r, 2)
         The least and greatest argument of each branch: on the samples, or else for inputs in [-1, 1].
@@ -82,6 +90,8 @@ class Decoupling:
     def to_polynomials(self) -> PolynomialMap:
         """Multiply the branches out, over every monomial of the inputs in use.
 
+        Where those are more than 100,000, only over the monomials of each branch's own inputs.
+
         Examples
         --------
         >>> import steroid
@@ -94,6 +104,12 @@ class Decoupling:
             if not len(used) or not degree:
                 constants = self(ws.zeros(1, len(self.variables))).mT
                 return PolynomialMap(np.zeros((1, len(self.variables))), constants, self.variables)
+            if tables.count(len(used) + 1, degree) > _LARGEST_TABLE:
+                nothing = TermList(
+                    np.zeros((0, len(self.variables)), dtype=int), np.zeros((self.offset.shape[0], 0))
+                )
+                powers, coefficients = expanded(self._on_host(), nothing)
+                return PolynomialMap(powers, ws.from_host(coefficients), self.variables)
             monomials, series = Monomials(ws, len(used), degree), self._around_zero()
             values = monomials.at(ws.gather(self.input_map, ws.from_host(used)).mT)
             varying = self.output_map @ (monomials.factors(series[:, 1:]) * values).mT
@@ -126,7 +142,7 @@ class Decoupling:
                 *(float(factor) * term for factor, term in zip(factors, terms, strict=True) if factor)
             )
 
-        arguments, series, outputs = self._tables()
+        arguments, series, outputs = stages(self._on_host())
         zs = [combine(row, [1, *inputs]) for row in arguments]
         gs = [combine(row, [z**k for k in range(len(row))]) for row, z in zip(series, zs, strict=True)]
         return [combine(row, [1, *gs]) for row in outputs]
@@ -176,30 +192,22 @@ class Decoupling:
         )
 
     def __str__(self) -> str:
-        arguments, series, outputs = self._tables()
-        lines = []
-        for j, (argument, row) in enumerate(zip(arguments, series, strict=True), start=1):
-            lines.append(f"z{j} = {_formula(argument, ['', *self.variables])}")
-            powers = ["", f"z{j}", *(f"z{j}^{k}" for k in range(2, len(row)))]
-            lines.append(f"g{j} = {_formula(row, powers)}")
-        names = ["", *(f"g{j + 1}" for j in range(len(series)))]
-        return "\n".join(lines + [f"f{i} = {_formula(row, names)}" for i, row in enumerate(outputs, start=1)])
+        return formulas(self._on_host(), self.variables, self._ws.eps)
 
     @property
     def _ws(self) -> Workspace:
         return Workspace.of(self.offset)
 
-    def _tables(self) -> tuple[HostArray, HostArray, HostArray]:
-        """The three stages on the host, each with its constants in the first column."""
-        host = self._ws.backend.to_host
-        return (
-            np.column_stack([host(self.bias), host(self.input_map)]),
-            host(self.branch_coefficients),
-            np.column_stack([host(self.offset), host(self.output_map)]),
+    def _on_host(self) -> Branches:
+        return Branches(
+            *(self._ws.backend.to_host(getattr(self, name)).astype(float) for name in Branches._fields)
         )
 
     def _arguments(self, points: Any) -> Array:
-        return accept_points(self._ws, points, len(self.variables)) @ self.input_map.mT + self.bias
+        return (
+            accept_points(self._ws, by_name(points, self.variables), len(self.variables)) @ self.input_map.mT
+            + self.bias
+        )
 
     def _branches(self, arguments: Array, series: Array) -> Array:
         values = self._ws.xp.zeros_like(arguments)
@@ -216,11 +224,3 @@ class Decoupling:
         shifts = ws.gather(ladder, ws.from_host(np.maximum(exponents[:, None] - exponents, 0)))
         binomials = ws.from_host(comb(exponents[:, None], exponents))
         return ws.xp.sum(self.branch_coefficients[..., None] * binomials * shifts, axis=1)
-
-
-def _formula(factors: HostArray, names: list[str]) -> str:
-    terms = [
-        f"{factor:.6g}*{name}".rstrip("*") for factor, name in zip(factors, names, strict=False) if factor
-    ]
-    text = " + ".join(term.replace("1*", "", 1) if term.startswith(("1*", "-1*")) else term for term in terms)
-    return text.replace("+ -", "- ") or "0"

@@ -71,6 +71,16 @@ def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
     return ax
 
 
+def plot_path(parameters: Sequence[int], residuals: Sequence[float], lengths: Sequence[int], ax: Any) -> Any:
+    ax, visible = new_axes(1, 1, width=4.8)[0, 0] if ax is None else ax, np.maximum(residuals, _VISIBLE)
+    ax.semilogy(parameters, visible, "o-")
+    for length, *point in zip(lengths, parameters, visible, strict=True):
+        ax.annotate(str(length), point, xytext=(4, 4), textcoords="offset points")
+    ax.set(title="Fits by their number of branches", xlabel="parameters", ylabel="relative residual")
+    ax.margins(0.1)
+    return ax
+
+
 def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:
     margin = max(0.5, 0.02 * count)
     panel.set(title=title, xlabel=xlabel, ylabel=ylabel, xlim=(1 - margin, max(count, 1) + margin))

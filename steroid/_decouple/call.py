@@ -1,0 +1,145 @@
+"""Taking polynomials in, into balanced units on the host, and handing measured models back."""
+
+from typing import Any
+
+import numpy as np
+
+from steroid._base.arguments import positive_number
+from steroid._base.arrays import HostArray, require_finite
+from steroid._base.errors import InputError
+from steroid._base.progress import Progress, warn, warn_missed
+from steroid._decouple.branches import Branches
+from steroid._decouple.measure import Errors, on_coefficients, on_samples
+from steroid._decouple.result import Decoupling
+from steroid._decouple.route import Route
+from steroid._decouple.terms import TermList
+from steroid._decouple.units import Units, balancing_units
+from steroid._kernels.protocol import Backend
+from steroid._kernels.workspace import Workspace
+from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
+
+_TRIES = 3  # to bring the residual in the caller's units within a loose tolerance too
+_TIGHTER = 0.9
+_LARGE_CONSTANT = 100  # beside a unit output; a larger one goes straight to the offset
+
+
+class Call:
+    def __init__(
+        self,
+        polynomials: Any,
+        samples: Any,
+        tol: float | None,
+        effort: float,
+        max_memory: float | None,
+        backend: str | Backend | None,
+    ) -> None:
+        source = as_polynomial_map(polynomials)
+        self.home, self.variables, self.effort = Workspace.of(source.coefficients), source.variables, effort
+        self.tol = self.home.default_tol if tol is None else positive_number(tol, "tol")
+        with self.home.scope():
+            self.ws = self.home.using(backend)
+            self.budget = self.ws.budget(max_memory)
+            self.samples = None if samples is None else self._operating_points(samples)
+            terms = TermList(source.powers, self._on_host(source.coefficients))
+        self.terms = terms.only(terms.coefficients.any(axis=0))
+        self.constants = terms.coefficients[:, terms.degrees == 0].sum(axis=1)
+        self.varying, self.inputs, self.outputs = self.terms.only(self.terms.degrees > 0).compacted()
+        self.units = Units(np.ones(terms.inputs), np.ones(len(self.constants)))
+
+    def models(
+        self, most: int | None, show_progress: bool, *, pure_powers: bool = False, whole_path: bool = False
+    ) -> list[Decoupling]:
+        shape = (len(self.constants), len(self.variables))
+        with np.errstate(all="ignore"), Progress(show_progress) as progress:
+            if not len(self.inputs):
+                nothing = Branches.through_zero(
+                    np.zeros((0, shape[1])), np.zeros((0, 1)), np.zeros((shape[0], 0))
+                )
+                return [self._model(nothing._replace(offset=self.constants))[0]]
+            units = balancing_units(self.varying, self.home.eps)
+            self.units.inputs[self.inputs], self.units.outputs[self.outputs] = units
+            terms, offset = self._balanced(units, pure_powers)
+            samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
+            goal = self.tol
+            for _ in range(_TRIES):
+                route = Route(self.ws, goal, self.effort, self.budget, progress, whole_path)
+                with self.ws.scope():
+                    path = (
+                        [route.pure_powers(terms, samples)]
+                        if pure_powers
+                        else route.path(terms, samples, most)
+                    )
+                wide = (
+                    own.in_units(units, pure_powers).widened(self.inputs, self.outputs, shape) for own in path
+                )
+                measured = [self._model(own._replace(offset=own.offset + offset)) for own in wide]
+                errors = measured[-1][1]
+                if not self.home.default_tol < errors.balanced <= self.tol < errors.residual:
+                    break
+                goal = max(_TIGHTER * errors.balanced * self.tol / errors.residual, self.home.default_tol)
+        if most is None:
+            self._warn(errors, path[-1].length if route.gave_up else 0)
+        return [model for model, _ in measured]
+
+    def _balanced(self, units: Units, pure_powers: bool) -> tuple[TermList, HostArray]:
+        """The terms to solve for, and the constants that are left to the offset.
+
+        Constants help pure powers, as in (x + 1)^3, and are part of an output's size on samples.
+        """
+        terms, offset = units.applied(self.varying), self.constants.copy()
+        if not pure_powers and self.samples is None:
+            return terms, offset
+        constants = offset[self.outputs] / units.outputs
+        kept = np.abs(constants) <= (_LARGE_CONSTANT if pure_powers else self.home.eps**-2)
+        offset[self.outputs[kept]] = 0
+        powers = np.vstack([terms.powers, 0 * terms.powers[:1]])
+        return TermList(powers, np.column_stack([terms.coefficients, np.where(kept, constants, 0)])), offset
+
+    def _model(self, branches: Branches) -> tuple[Decoupling, Errors]:
+        home, samples = self.home, self.samples
+        branches = Branches(*(array.astype(f"f{home.itemsize}").astype(float) for array in branches))
+        if samples is None:
+            errors = on_coefficients(self.terms, branches, self.units)
+            reach = np.abs(branches.input_map).sum(axis=1)
+            ranges = np.column_stack([-reach, reach])
+        else:
+            errors = on_samples(self.terms, branches, samples)
+            ranges = np.array(
+                [(own.min(), own.max()) for own in (samples @ row for row in branches.input_map)]
+            )
+        with home.scope():
+            *arrays, ranges = map(home.from_host, (*branches, ranges.reshape(-1, 2) + branches.bias[:, None]))
+        fields = dict(zip(Branches._fields, arrays, strict=True))
+        converged = max(errors) <= self.tol
+        return Decoupling(
+            **fields,
+            residual=errors.residual,
+            converged=converged,
+            variables=self.variables,
+            operating_range=ranges,
+        ), errors
+
+    def _warn(self, errors: Errors, long_form: int) -> None:
+        if errors.residual > self.tol:
+            why = "the model is right in balanced units, so rescale the inputs or " * (
+                errors.balanced <= self.tol
+            )
+            warn_missed(errors.residual, self.tol, why + "raise tol")
+        elif errors.balanced > self.tol:
+            warn(f"one output's balanced error {errors.balanced:.2e} is above tol={self.tol:.2e}; raise tol")
+        if long_form:
+            warn(
+                f"the search found no short form, so this one has {long_form} branches; raise effort, "
+                "give branches for an approximation, or raise tol"
+            )
+
+    def _operating_points(self, samples: Any) -> HostArray:
+        inputs = len(self.variables)
+        points = accept_points(self.home, by_name(samples, self.variables, "samples"), inputs, "samples")
+        if points.ndim != 2 or points.shape[0] == 0:
+            raise InputError(f"samples must have shape (m, {inputs}) with m >= 1, not {tuple(points.shape)}")
+        require_finite(points, "samples")
+        return self._on_host(points)
+
+    def _on_host(self, array: Any) -> HostArray:
+        return self.home.backend.to_host(self.home.backend.detach(array)).astype(float)

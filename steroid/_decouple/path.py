@@ -1,0 +1,38 @@
+"""The fits of one search, for choosing a model's size."""
+
+from typing import Any
+
+from steroid._decouple.result import Decoupling
+from steroid._plots.results import plot_path
+
+
+class DecouplingPath(tuple[Decoupling, ...]):
+    """A tuple of `Decoupling`, with 1, 2, ... branches.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.decouple_path("x^3 + (x + y)^3", 2).parameters
+    (5, 9)
+    """
+
+    @property
+    def parameters(self) -> tuple[int, ...]:
+        """Each model's free numbers: the offsets, and for each branch two directions and a polynomial."""
+
+        def count(model: Decoupling) -> int:
+            (outputs, branches), degree = model.output_map.shape, model.branch_coefficients.shape[1] - 1
+            return int(outputs + branches * (len(model.variables) - 1 + degree + outputs - 1))
+
+        return tuple(map(count, self))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residuals against `parameters`, with matplotlib, on `ax` or a new figure's Axes.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> axes = steroid.decouple_path("x^3 + (x + y)^3", 2).plot()
+        """
+        lengths, residuals = [model.bias.shape[0] for model in self], [model.residual for model in self]
+        return plot_path(self.parameters, residuals, lengths, ax)
