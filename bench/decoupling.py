@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import steroid
-from harness import duration, options, place, rng, row, table, timed
+from harness import duration, options, place, rng, row, side_by_side, table, timed
+from release import release
 
 PAPER = """
 f1 = 54u1^3 - 54u1^2 u2 + 8u1^2 + 18u1 u2^2 + 16u1 u2 - 2u2^3 + 8u2^2 + 8u2 + 1
@@ -67,6 +68,34 @@ for inputs, outputs, degrees in (
         f"{found} of {SEEDS}",
         f"{worst:.0e}",
         duration(np.median(times)),
+    )
+
+table("Planted cubic branches", "inputs", "outputs", "planted", "found", "time", "low_rank", "ratio")
+for inputs, outputs, count in ((20, 4, 20), (40, 4, 40), (10, 4, 40)):
+    polynomial = planted_map(inputs, outputs, [3] * count)
+    top = polynomial.powers.sum(axis=1) == 3
+    form = steroid.PolynomialMap(polynomial.powers[top], polynomial.coefficients[0, top])
+    cubic = steroid.SymmetricTensor(steroid.SymmetricTensor.from_polynomial(form).values, inputs, 3)
+    call = partial(steroid.decouple, placed(polynomial))
+    if count <= inputs:
+        ours, theirs = side_by_side(call, partial(steroid.low_rank, cubic), rounds=2, calls=2)
+        cells = duration(ours), duration(theirs), f"{ours / theirs:.1f}"
+    else:
+        cells = duration(timed(call)[0]), "-", "-"
+    row(inputs, outputs, count, len(call().bias), *cells)
+
+table("Dense cubics, 4 inputs and 3 outputs", "coefficients", "branches", "time", "release", "speed-up")
+powers = np.array([own for own in np.ndindex(4, 4, 4, 4) if sum(own) <= 3])
+for name, spread in (("alike", 1), ("over 8 decades", 10.0 ** (powers @ [1, 0, -1, 0.5]))):
+    coefficients = rng.standard_normal((3, len(powers))) * spread
+    ours, model = timed(partial(steroid.decouple, steroid.PolynomialMap(powers, place(coefficients))))
+    theirs, old = timed(partial(release.decouple, release.PolynomialMap(powers, place(coefficients))))
+    row(
+        name,
+        len(model.bias),
+        duration(ours),
+        f"{duration(theirs)}, {len(old.bias)} branches",
+        f"{theirs / ours:.1f}",
     )
 
 if options.silverbox:

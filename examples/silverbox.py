@@ -6,6 +6,7 @@ Usage: python silverbox.py silverbox.mat [branches.png]
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.io import loadmat
 from sklearn.preprocessing import PolynomialFeatures
@@ -48,8 +49,11 @@ if __name__ == "__main__":
     u, y = read(sys.argv[1])
     cubic, points = fit_cubic(u, y)
     print(f"full cubic, {len(cubic.powers)} terms: {simulation_error(cubic, u, y):.2f} mV")
-    for branches in (2, 3):
-        model = steroid.decouple(cubic, branches, samples=points)
-        print(f"{branches} branches: {simulation_error(model, u, y):.2f} mV")
-    print(model)
-    model.plot()[0].figure.savefig(sys.argv[2] if len(sys.argv) > 2 else "branches.png")
+    path = steroid.decouple_path(cubic, 4, samples=points)
+    for model, parameters in zip(path, path.parameters, strict=True):
+        print(f"{parameters} parameters, {len(model.bias)} branches: {simulation_error(model, u, y):.2f} mV")
+    print(path[1])
+    figure, (errors, branches) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    path.plot(errors)
+    path[1].plot(branches)
+    figure.savefig(sys.argv[2] if len(sys.argv) > 2 else "branches.png")

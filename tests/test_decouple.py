@@ -116,7 +116,15 @@ def test_more_branches_never_fit_worse(rng):
     errors = [coefficient_error(expressions, model) for model in models]
     assert errors == sorted(errors, reverse=True)
     np.testing.assert_allclose([model.residual for model in models], errors, rtol=1e-9)
-    assert len(steroid.decouple(polynomial, tol=1.01 * errors[2]).bias) == 3
+    loose = steroid.decouple(polynomial, tol=errors[2])
+    assert loose.converged and coefficient_error(expressions, loose) <= errors[2]
+    assert not steroid.decouple(polynomial, len(loose.bias) - 1, tol=errors[2]).converged
+
+    path = steroid.decouple_path(polynomial, 5)
+    assert [model.residual for model in path] == [model.residual for model in models]
+    [line] = path.plot().lines
+    assert line.get_xdata().tolist() == [8, 14, 20, 26, 32]
+    np.testing.assert_allclose(line.get_ydata(), errors)
 
 
 def test_samples_move_the_error_to_the_operating_points(rng):

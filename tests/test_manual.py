@@ -67,12 +67,14 @@ def test_training(example):
 
 def test_silverbox(example, tmp_path):
     out = example("silverbox.py", shared_data("silverbox.mat"), tmp_path / "branches.png")
-    assert max(figures("branches", out)) <= 0.7
+    assert max(figures("branches:", out)[1:]) <= 0.7
     assert (tmp_path / "branches.png").stat().st_size > 0
 
 
-def test_duffing(example):
-    errors = figures("error", example("duffing.py", shared_data("pnlss_duffing.mat")))
+def test_duffing(example, tmp_path):
+    errors = figures(
+        "error", example("duffing.py", shared_data("pnlss_duffing.mat"), tmp_path / "errors.png")
+    )
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] <= 1e-12
 
