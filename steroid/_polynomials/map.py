@@ -1,6 +1,7 @@
 """The public polynomial map."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from steroid._base.memory import Budget
 from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace, on_host
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
+
+_LISTED_NAME = re.compile(r"(?:[^\s,(]|\([^)]*\))+")  # the comma in x(1,2) separates nothing
 
 
 @untraced
@@ -68,7 +71,8 @@ class PolynomialMap:
         Parameters
         ----------
         texts : str or sequence of str
-            One output per string, line or semicolon, with or without a label such as ``f1 =``.
+            One output per string, line, semicolon or element of a vector, with or without a label such as
+            ``f1 =``. ``y(k-1)``, ``x[1]`` and their like are single variables.
         variables : sequence of str, optional
             The inputs, in order. By default, the names found, sorted naturally (u2 before u10).
 
@@ -82,7 +86,8 @@ class PolynomialMap:
         texts = [texts] if isinstance(texts, str) else texts
         if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
             raise InputError("texts must be a string or a list of strings")
-        return cls._from_terms(parse_polynomials(texts), variables)
+        names = None if variables is None else _names(variables)
+        return cls._from_terms(parse_polynomials(texts, names), names)
 
     @classmethod
     def from_sympy(cls, expressions: Any, symbols: Sequence[Any] | None = None) -> "PolynomialMap":
@@ -265,7 +270,7 @@ def _summed(powers: HostArray, coefficients: Array) -> tuple[HostArray, Array]:
 
 
 def _names(variables: Sequence[str]) -> tuple[str, ...]:
-    names = tuple(variables.replace(",", " ").split() if isinstance(variables, str) else map(str, variables))
+    names = tuple(_LISTED_NAME.findall(variables) if isinstance(variables, str) else map(str, variables))
     if len(set(names)) < len(names):
         raise InputError(f"variables must have distinct names, not {list(names)}")
     return names

@@ -1,20 +1,22 @@
 """Polynomials from text, by recursive descent. Nothing is evaluated as code.
 
-line    = [name ["(" names ")"] "="] sum
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed | power}      a product needs no "*"
 signed  = {"+" | "-"} power
-power   = (number | name | "(" sum ")") [("^" | "**") whole number]
+power   = (number | name | "(" sum ")") [("^" | "**") whole number]      a number may have any exponent
 """
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
 from steroid._base.arguments import MAX_ORDER
 from steroid._base.errors import InputError
+from steroid._polynomials.names import Names
+from steroid._polynomials.statements import statements
+from steroid._polynomials.tokens import CLOSING, Source, Token
 
 MAX_CHARACTERS = 2_000_000
 MAX_NESTING = 50
@@ -24,32 +26,30 @@ MAX_VARIABLES = 1000
 Monomial = tuple[str, ...]  # sorted names, each repeated as often as its exponent
 Polynomial = dict[Monomial, float]
 
-_NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})|(?P<mark>\*\*|\S)"
-)
-_LABEL = re.compile(rf"\s*{_NAME}\s*(?:\([\w\s,]*\)\s*)?=")
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00b7\u00d7\u22c5\ufeff", "--*** ")
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
-_FUNCTIONS = {"abs", "cos", "cosh", "exp", "ln", "log", "sign", "sin", "sinh", "sqrt", "tan", "tanh"}
 
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
-
-
-def parse_polynomials(texts: Sequence[str]) -> list[Polynomial]:
-    """One polynomial for each line, or part of a line between semicolons, that is not blank."""
+def parse_polynomials(texts: Sequence[str], variables: Sequence[str] | None = None) -> list[Polynomial]:
+    """One polynomial for each line, part of a line between semicolons, or element of a vector."""
     if sum(map(len, texts)) > MAX_CHARACTERS:
         raise InputError(f"the text is longer than the limit of {MAX_CHARACTERS:,} characters")
-    parser = _Parser()
-    polynomials = [parser.parse(text) for text in texts]
-    if not polynomials or not all(polynomials):
+    sources = [(source, list(statements(source))) for source in map(Source, texts)]
+    if not sources or not all(own for _, own in sources):
         raise InputError("the text holds no polynomial")
-    return [polynomial for group in polynomials for polynomial in group]
+    names = Names([statement for _, own in sources for statement in own], variables)
+    parser, polynomials = _Parser(), []
+    used, defined = set(names.listed), set[str]()
+    for source, own in sources:
+        for label, outputs in own:
+            for tokens in (names.resolved(source, tokens) for tokens in outputs):
+                if step := next((token for token in tokens if token.text in defined), None):
+                    source.fail(
+                        f"{step.text!r} is defined above; write it out, or list it as an input in variables=",
+                        step.start,
+                    )
+                used.update(token.text for token in tokens)
+                polynomials.append(parser.parse(source, tokens))
+            if label and label["name"] and not label["rest"] and label["name"] not in used:
+                defined.add(label["name"])
+    return polynomials
 
 
 def names_in(polynomials: Sequence[Polynomial]) -> set[str]:
@@ -63,59 +63,24 @@ def natural_order(name: str) -> list[tuple[int, str]]:
     return [*key, (-1, name)]
 
 
-def _blank(match: re.Match[str]) -> str:
-    return " " * len(match[0])
-
-
 class _Parser:
     def __init__(self) -> None:
         self.products = 0
 
-    def parse(self, text: str) -> list[Polynomial]:
-        self.text = text
-        # Replacements keep the length, so that errors point at the right place.
-        plain = re.sub(r"#.*|^[ \t]*%.*", _blank, text.translate(_TYPOGRAPHY), flags=re.MULTILINE)
-        plain = re.sub(r"\.\.\.[ \t\r]*\n|\\\r?\n|\.(?=[*^/])", _blank, plain)  # continuations; MATLAB's .*
-        polynomials = []
-        for statement in self._statements(plain):
-            self.tokens, self.at = statement, 0
-            polynomials.append(self._sum(0))
-            if self.token.kind != "end":
-                self._unexpected()
-            if not all(map(math.isfinite, polynomials[-1].values())):
-                self._fail("a coefficient is too large for floating point", statement[0])
-        return polynomials
-
-    def _statements(self, plain: str) -> Iterator[list[_Token]]:
-        """The tokens of each polynomial. An open bracket or operator carries it over to the next line."""
-        tokens: list[_Token] = []
-        depth, labelled, end = 0, False, 0
-        for part in re.finditer(r"[^\n;]+", plain):
-            label = _LABEL.match(plain, part.start(), part.end())
-            found = list(_tokens(plain, label.end() if label else part.start(), part.end()))
-            if not found and not label:
-                continue
-            unfinished = depth > 0 or not tokens or tokens[-1].text in ("+", "-", "*", "/", "^", "**")
-            continued = (
-                labelled
-                and bool(found)
-                and found[0].text in ("+", "-")
-                and ";" not in plain[end : part.start()]
-            )
-            if (tokens or labelled) and (label or not (unfinished or continued)):
-                yield [*tokens, _Token("end", "", end)]
-                tokens, depth, labelled = [], 0, False
-            tokens += found
-            depth += sum((token.text in _CLOSING) - (token.text in _CLOSING.values()) for token in found)
-            labelled, end = labelled or bool(label), part.start() + len(part[0].rstrip())
-        if tokens or labelled:
-            yield [*tokens, _Token("end", "", end)]
+    def parse(self, source: Source, tokens: list[Token]) -> Polynomial:
+        self.source, self.tokens, self.at = source, tokens, 0
+        polynomial = self._sum(0)
+        if self.token.kind != "end":
+            self._unexpected()
+        if not all(map(math.isfinite, polynomial.values())):
+            self._fail("a coefficient is too large for floating point", tokens[0])
+        return polynomial
 
     @property
-    def token(self) -> _Token:
+    def token(self) -> Token:
         return self.tokens[self.at]
 
-    def _take(self) -> _Token:
+    def _take(self) -> Token:
         self.at += 1
         return self.tokens[self.at - 1]
 
@@ -135,13 +100,13 @@ class _Parser:
                 divisor = self._signed(depth)
                 if any(divisor.keys() - {()}) or not divisor.get(()):
                     self._fail("a polynomial can only be divided by a nonzero number", token)
-                if self.token.kind == "name" or self.token.text in _CLOSING:
+                if self.token.kind == "name" or self.token.text in CLOSING:
                     self._fail("it is unclear whether this is part of the divisor; write * or use brackets")
                 product = {monomial: value / divisor[()] for monomial, value in product.items()}
             elif token.text == "*":
                 self._take()
                 product = self._multiply(product, self._signed(depth), token)
-            elif token.kind == "name" or token.text in _CLOSING:
+            elif token.kind == "name" or token.text in CLOSING:
                 product = self._multiply(product, self._power(depth), token)
             else:
                 return product
@@ -158,7 +123,9 @@ class _Parser:
             return base
         self._take()
         token = self.token
-        if token.kind != "number" and token.text not in _CLOSING:
+        if base.keys() == {()} and base[()] > 0:
+            return self._number_to_power(base[()], depth)
+        if token.kind != "number" and token.text not in CLOSING:
             self._fail("an exponent must be a whole number, zero or more")
         exponent = self._atom(depth)
         times = exponent.get((), 0.0)
@@ -169,22 +136,24 @@ class _Parser:
             power = self._multiply(power, base, token)
         return power
 
+    def _number_to_power(self, base: float, depth: int) -> Polynomial:
+        token, sign = self.token, -1.0 if self.token.text == "-" else 1.0
+        self.at += token.text in ("+", "-")
+        exponent = self._atom(depth)
+        if exponent.keys() != {()}:
+            self._fail("an exponent must be a number", token)
+        try:
+            return {(): math.pow(base, sign * exponent[()])}
+        except OverflowError:
+            self._fail("a coefficient is too large for floating point", token)
+
     def _atom(self, depth: int) -> Polynomial:
         token = self.token
         if token.kind == "number":
             return {(): float(self._take().text)}
         if token.kind == "name":
-            called = self.tokens[self.at + 1].text in _CLOSING
-            if token.text.lower() in ("nan", "inf") or (called and token.text.lower() in _FUNCTIONS):
-                self._fail(f"{token.text!r} has no place in a polynomial")
-            if (
-                called
-                and self.tokens[self.at + 2].kind == "number"
-                and self.tokens[self.at + 3].text in _CLOSING.values()
-            ):
-                self._fail("this looks like indexing; write a name such as u1, or put * before the bracket")
             return {(self._take().text,): 1.0}
-        if token.text not in _CLOSING:
+        if token.text not in CLOSING:
             self._unexpected()
         if depth >= MAX_NESTING:
             self._fail(f"brackets are nested deeper than the limit of {MAX_NESTING}")
@@ -192,12 +161,12 @@ class _Parser:
         inner = self._sum(depth + 1)
         if self.token.kind == "end":
             self._fail("this bracket is never closed", token)
-        if self.token.text != _CLOSING[token.text]:
+        if self.token.text != CLOSING[token.text]:
             self._unexpected()
         self._take()
         return inner
 
-    def _multiply(self, left: Polynomial, right: Polynomial, token: _Token) -> Polynomial:
+    def _multiply(self, left: Polynomial, right: Polynomial, token: Token) -> Polynomial:
         self.products += len(left) * len(right)
         if self.products > MAX_PRODUCTS:
             self._fail(
@@ -214,27 +183,12 @@ class _Parser:
     def _unexpected(self) -> NoReturn:
         if self.token.kind == "end":
             self._fail("the polynomial ends too early")
-        hint = "; write decimals with a point, and one polynomial per line" if self.token.text == "," else ""
+        hint = (
+            "; write decimals with a point, and several polynomials in [ ] or one per line"
+            if self.token.text == ","
+            else ""
+        )
         self._fail(f"unexpected {self.token.text[:20]!r}{hint}")
 
-    def _fail(self, problem: str, token: _Token | None = None) -> NoReturn:
-        start = (token or self.token).start
-        line_start = self.text.rfind("\n", 0, start) + 1
-        before = self.text[max(line_start, start - 30) : start]
-        after = self.text[start : start + 30].partition("\n")[0].rstrip()
-        line, column = self.text.count("\n", 0, start) + 1, start - line_start + 1
-        raise InputError(
-            f"line {line}, column {column}: {problem}\n  {before}{after}\n  {' ' * len(before)}^"
-        )
-
-
-def _tokens(plain: str, start: int, stop: int) -> Iterator[_Token]:
-    for piece in re.compile(f"[{_SUPERSCRIPTS}]+|[^{_SUPERSCRIPTS}]+").finditer(plain, start, stop):
-        if piece[0][0] in _SUPERSCRIPTS:
-            yield _Token("mark", "^", piece.start())
-            yield _Token(
-                "number", "".join(str(_SUPERSCRIPTS.index(digit)) for digit in piece[0]), piece.start()
-            )
-        else:
-            for match in _TOKEN.finditer(plain, piece.start(), piece.end()):
-                yield _Token(match.lastgroup or "mark", match[0], match.start())
+    def _fail(self, problem: str, token: Token | None = None) -> NoReturn:
+        self.source.fail(problem, (token or self.token).start)

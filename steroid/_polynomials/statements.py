@@ -1,0 +1,129 @@
+"""Where one polynomial ends and the next begins: lines, semicolons, labels and vectors."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from steroid._polynomials.tokens import CLOSING, NAME, Source, Token
+
+_ARGUMENTS = r"\((?:[\w\s,:]*|\s*[ktnijm]\s*[-+]\s*[0-9]+\s*)\)|\[\[?[\w\s,:+-]*\]\]?|\{[\w\s,+-]*\}"
+LABEL = re.compile(
+    rf"\s*(?:\((?P<bracketed>{NAME})\)|(?P<name>{NAME}))"
+    rf"(?P<rest>'*(?: ?(?:{_ARGUMENTS}))?'*(?: ?/ ?d{NAME})?)"
+    r"\s*(?::=|=(?!=)|(?<=')\s*==|(?<=t\])\s*==)"
+)
+_HEADER = re.compile(r"\s*(?:@\s*\([\w\s,~]*\)|\(sym\))")  # an anonymous function's, or Octave's type
+_DECLARATION = re.compile(r"\s*syms\s")
+_RAISED = re.compile(r"^(?P<above> +[0-9][0-9 ]*)\r?\n(?=(?P<below>.*))", re.MULTILINE)
+_OPERATORS = ("+", "-", "*", "/", "^", "**")
+_WRAPPERS = ("Matrix", "ImmutableMatrix", "ImmutableDenseMatrix", "array")
+_DEEPEST_VECTOR = 3
+
+
+class Statement(NamedTuple):
+    label: re.Match[str] | None
+    outputs: list[list[Token]]  # each ends in an "end" token
+
+
+def statements(source: Source) -> Iterator[Statement]:
+    _refuse_raised_exponents(source)
+    for label, tokens, end in _lines(source):
+        elements = _elements(source, tokens, _DEEPEST_VECTOR)
+        yield Statement(
+            label, [[*own, Token("end", "", *[own[-1].stop if own else end] * 2)] for own in elements]
+        )
+
+
+def _lines(source: Source) -> Iterator[tuple[re.Match[str] | None, list[Token], int]]:
+    """An open bracket or operator carries a statement over. Within brackets, the breaks become tokens."""
+    plain, label, depth, end, is_display = source.plain, None, 0, 0, False
+    tokens: list[Token] = []
+    for part in re.finditer(r"[^\n;]+", plain):
+        start, stop = part.span()
+        if _DECLARATION.match(plain, start, stop):
+            continue
+        new_label = LABEL.match(plain, start, stop)
+        begin = new_label.end() if new_label else start
+        header = _HEADER.match(plain, begin, stop)
+        found = list(source.tokens(header.end() if header else begin, stop))
+        if not found and not new_label:
+            continue
+        by_semicolon = ";" in plain[end:start]
+        unfinished = depth > 0 or not tokens or tokens[-1].text in _OPERATORS
+        signed = bool(label and found) and found[0].text in ("+", "-") and not by_semicolon
+        if (tokens or label) and (new_label or not (unfinished or signed)):
+            yield label, tokens, end
+            is_display = is_display and not new_label
+            tokens, depth, label = [], 0, None
+        elif signed and is_display and not unfinished and found[0].text == "-":
+            source.fail(
+                "this may be a new output, as MATLAB displays them, or go on with the last; end the line "
+                "above with ; or with ...",
+                found[0].start,
+            )
+        if depth > 0 and tokens[-1].text not in (*_OPERATORS, *CLOSING, ","):
+            tokens.append(Token("mark", ";" if by_semicolon else "\n", end, end))
+        if new_label:
+            label, is_display = new_label, not found
+        tokens += found
+        depth += sum((token.text in CLOSING) - (token.text in CLOSING.values()) for token in found)
+        end = start + len(part[0].rstrip())
+    if tokens or label:
+        yield label, tokens, end
+
+
+def _elements(source: Source, tokens: list[Token], levels: int) -> list[list[Token]]:
+    """The polynomials of what may be a vector, in the order in which they are written."""
+    inner = tokens[1:] if len(tokens) > 1 and tokens[0].text in _WRAPPERS else tokens
+    inner = inner[:-1] if len(inner) > 2 and inner[-1].text == "'" and inner[0].text == "[" else inner
+    level = _top_level(inner) if levels else None
+    if level is None:
+        return [[token for token in tokens if token.text != "\n"]]
+    cuts = [at for at in level if inner[at].text in (",", ";")]
+    if inner[0].text == "[":
+        cuts = sorted(cuts + _row_breaks(source, inner, level))
+    parts = [inner[start + 1 : stop] for start, stop in pairwise([0, *cuts, len(inner) - 1])]
+    parts = parts[:-1] if len(parts) > 1 and not parts[-1] else parts
+    return [own for part in parts for own in _elements(source, part, levels - 1)]
+
+
+def _top_level(tokens: list[Token]) -> list[int] | None:
+    """The tokens directly inside a bracket that spans them all. None if there is no such bracket."""
+    if len(tokens) < 3 or CLOSING.get(tokens[0].text) != tokens[-1].text:
+        return None
+    depth, found = 0, []
+    for at, token in enumerate(tokens[1:-1], start=1):
+        found += [at] * (depth == 0)
+        depth += (token.text in CLOSING) - (token.text in CLOSING.values())
+        if depth < 0:
+            return None
+    return None if depth else found
+
+
+def _row_breaks(source: Source, tokens: list[Token], level: list[int]) -> list[int]:
+    """In MATLAB's square brackets a new line is a new element, and so is a space where others multiply."""
+    has_commas = any(tokens[at].text == "," for at in level)
+    for at in level[1:]:
+        before, token, after = tokens[at - 1 : at + 2]
+        if has_commas or before.text in (*_OPERATORS, ";") or before.stop == token.start:
+            continue
+        is_signed = token.text in ("+", "-") and (token.stop == after.start or before.text == "\n")
+        if is_signed or (before.text != "\n" and (token.kind != "mark" or token.text in CLOSING)):
+            source.fail(
+                "inside [ ], this may be a new output or go on with the last; write , or *", token.start
+            )
+    return [at for at in level if tokens[at].text == "\n" and not has_commas and at < len(tokens) - 2]
+
+
+def _refuse_raised_exponents(source: Source) -> None:
+    for match in _RAISED.finditer(source.plain):
+        below, columns = (
+            match["below"].rstrip() + " ",
+            [own.start() for own in re.finditer("[0-9]+", match["above"])],
+        )
+        if all(re.fullmatch(r"[\w)] ", below[column - 1 : column + 1]) for column in columns):
+            source.fail(
+                "exponents stand on a line of their own, as np.poly1d and SymPy's pprint set them; write x^2",
+                match.start() + columns[0],
+            )
