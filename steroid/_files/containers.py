@@ -1,11 +1,12 @@
-"""Named arrays in NumPy and MATLAB files. Sizes are checked before anything is allocated."""
+"""Named arrays in NumPy files. Each is read only when it is wanted, and its size is checked first."""
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -14,25 +15,45 @@ from steroid._base.errors import InputError, SteroidError, TooLargeError
 from steroid._base.memory import Budget
 
 
-def read_container(path: Path) -> dict[str, Any]:
-    """The variables of an .npy, .npz or .mat file."""
-    with path.open("rb") as file, _damage_reported(path.suffix):
-        if path.suffix.lower() == ".mat":
-            return _read_mat(file)
-        if path.suffix.lower() == ".npy":
-            return {path.stem: _read_npy(file, path.stat().st_size, Budget())}
-        variables, budget = {}, Budget()
-        with zipfile.ZipFile(file) as archive:
-            for member in archive.infolist():
-                with archive.open(member) as stream:
-                    variables[member.filename.removesuffix(".npy")] = _read_npy(
-                        stream, member.file_size, budget
-                    )
-        return variables
+class Unread(NamedTuple):
+    """A variable. Only an array of numbers has a `shape`; anything else must be read to be known."""
+
+    shape: tuple[int, ...] | None
+    read: Callable[[], Any]
+
+
+def value_of(variable: Any) -> Any:
+    return variable.read() if isinstance(variable, Unread) else variable
+
+
+def numpy_variables(path: Path) -> dict[str, Unread]:
+    @contextmanager
+    def opened(member: zipfile.ZipInfo | None) -> Iterator[tuple[IO[bytes], int]]:
+        with path.open("rb") as file, damage_reported(path.suffix):
+            if member is None:
+                yield file, path.stat().st_size
+            else:
+                with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
+                    yield stream, member.file_size
+
+    def read(member: zipfile.ZipInfo | None) -> HostArray:
+        with opened(member) as (stream, length):
+            return _read_npy(stream, length)
+
+    members: dict[str, zipfile.ZipInfo | None] = {path.stem: None}
+    if path.suffix.lower() == ".npz":
+        with opened(None) as (file, _), zipfile.ZipFile(file) as archive:
+            members = {own.filename[:-4]: own for own in archive.infolist() if own.filename.endswith(".npy")}
+    variables = {}
+    for name, member in members.items():
+        with opened(member) as (stream, _):
+            shape, dtype = _npy_header(stream)
+        variables[name] = Unread(shape if dtype.kind in "biufc" else None, partial(read, member))
+    return variables
 
 
 @contextmanager
-def _damage_reported(suffix: str) -> Iterator[None]:
+def damage_reported(suffix: str) -> Iterator[None]:
     try:
         yield
     except SteroidError:
@@ -43,33 +64,21 @@ def _damage_reported(suffix: str) -> Iterator[None]:
         raise InputError(f"it is not a readable {suffix} file ({error or type(error).__name__})") from error
 
 
-def _read_npy(file: IO[bytes], length: int, budget: Budget) -> HostArray:
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(file)
+    return shape, dtype
+
+
+def _read_npy(file: IO[bytes], length: int) -> HostArray:
+    shape, dtype = _npy_header(file)
     if dtype.hasobject:
         raise InputError("it holds pickled objects, which are never loaded; save a numeric array")
     size = math.prod(shape) * dtype.itemsize
     if size > length:
         raise InputError(f"it declares an array of shape {shape}, but holds only {length} bytes")
-    budget.hold(size, f"an array of shape {shape}")
+    Budget().require(size, f"an array of shape {shape}")
     file.seek(0)
     array = np.lib.format.read_array(file, allow_pickle=False)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
-
-
-def _read_mat(file: IO[bytes]) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    start = file.read(128)
-    if start.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")) or start[124:] == b"\0\2IM":
-        raise InputError(
-            "MATLAB v7.3 (HDF5) and Octave text files cannot be read; load the file in MATLAB or Octave "
-            "and write it again with save('name.mat', '-v7')"
-        )
-    file.seek(0)
-    budget = Budget()
-    for name, shape, _ in whosmat(file):
-        budget.hold(8 * math.prod(map(int, shape)), f"variable {name!r} of shape {shape}")
-    file.seek(0)
-    return {name: value for name, value in loadmat(file).items() if not name.startswith("__")}

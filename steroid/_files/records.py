@@ -17,6 +17,7 @@ from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError
 from steroid._decouple.branches import Branches
 from steroid._decouple.result import Decoupling
+from steroid._files.containers import value_of
 from steroid._kernels.workspace import on_host
 from steroid._objects.decomposition import Decomposition
 from steroid._objects.eigenpairs import ZEigenpairs
@@ -74,7 +75,7 @@ def _listed(array: HostArray) -> Any:
 
 def from_record(stored: dict[str, Any]) -> Saved:
     try:
-        header = stored[HEADER]
+        header = value_of(stored[HEADER])
         if not isinstance(header, dict):
             header = json.loads(str(np.ravel(header)[0]))
         if header["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -82,7 +83,10 @@ def from_record(stored: dict[str, Any]) -> Saved:
                 f"it has format version {header['format_version']!r}, and this release reads up to version "
                 f"{FORMAT_VERSION}; upgrade steroid"
             )
-        arrays = {name: _restored(name, stored[name], *layout) for name, layout in header["arrays"].items()}
+        arrays = {
+            name: _restored(name, value_of(stored[name]), *layout)
+            for name, layout in header["arrays"].items()
+        }
         build = {kind.__name__: build for kind, build in _KINDS.items()}[header["kind"]]
         item = build(arrays, tuple(map(str, header["variables"])))
         method = header.get("method")

@@ -81,4 +81,6 @@ def _write(file: IO[bytes], suffix: str, result: Saved) -> None:
     else:
         from scipy.io import savemat
 
-        savemat(file, stored, oned_as="column")
+        # MATLAB rounds whatever meets an integer type. The header keeps the true one.
+        doubles = {name: array.astype(float) for name, array in arrays.items() if array.dtype.kind == "i"}
+        savemat(file, stored | doubles, oned_as="column")

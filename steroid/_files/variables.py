@@ -1,133 +1,132 @@
-"""Which of a file's variables is the tensor or the model, and what it means."""
+"""Which of a file's variables is meant. It is read only if just one is plausible, or one is named."""
 
+import math
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from steroid._base.arrays import HostArray
-from steroid._base.errors import InputError
+from steroid._base.errors import InputError, SteroidError
+from steroid._files.containers import Unread, value_of
+from steroid._files.layouts import from_array
 from steroid._files.request import Request
-from steroid._files.sparse import from_listing
-from steroid._objects.tensor import SymmetricTensor
-from steroid._polynomials.map import PolynomialMap
-from steroid._tensors.dense import cubical_size
-
-Reader = Callable[[], SymmetricTensor | PolynomialMap]
+from steroid._files.structs import STRUCTS, from_sparse_matrix, pnlss, unpadded
 
 _LIKELY, _UNLIKELY = range(2)
+_MOST_LISTED = 20
 
 
-def interpret(
-    variables: dict[str, Any], request: Request, *, matlab: bool
-) -> SymmetricTensor | PolynomialMap:
-    found = list(_candidates("", variables, request, matlab))
-    if request.variable is None:
-        best = min((likelihood for _, likelihood, _ in found), default=_LIKELY)
-        found = [candidate for candidate in found if candidate[1] == best]
-    return _choose({name: read for name, _, read in found}, request.variable)()
+class _Candidate(NamedTuple):
+    name: str  # as MATLAB would write it: "c{2}", "s(1).A"
+    likelihood: int
+    read: Callable[[], Any]
 
 
-def _choose(candidates: dict[str, Reader], wanted: str | None) -> Reader:
-    """The one candidate, or the one with the wanted name. A struct's name stands for its fields."""
-    if not candidates:
+def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, as_array: bool = False) -> Any:
+    """A tensor or polynomials; or, if `as_array`, the bare array."""
+    wanted, finder = (
+        request.variable and request.variable.replace(" ", ""),
+        _Finder(request, matlab, as_array),
+    )
+    root = re.split(r"[.({]", wanted or "")[0]
+    found = list(finder.in_fields("", variables, only=wanted if wanted in variables else root))
+    if not found and not wanted:
         raise InputError("it holds no tensor and no polynomial model")
-    names = [name for name in candidates if wanted in (None, name, name.rpartition(".")[0])]
-    if len(names) == 1 or wanted in names:
-        return candidates[wanted if wanted in names else names[0]]
-    problem = "it holds several candidate variables" if names else f"it has no usable variable {wanted!r}"
-    raise InputError(f"{problem}; pass variable= with one of {', '.join(names or candidates)}")
+    named = [own for own in found if own.name == wanted] or [
+        own for own in found if not wanted or re.match(re.escape(wanted) + "[.({]", own.name)
+    ]
+    best = [own for own in named if own.likelihood == min(own.likelihood for own in named)]
+    if len(best) == 1:
+        return best[0].read()
+    problem = "it holds several candidate variables" if best else f"it has no usable variable {wanted!r}"
+    names = [own.name for own in best or found]
+    names += [name for name in variables if not best and name != root and name not in names]
+    listed = ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
+    raise InputError(f"{problem}; pass variable= with one of {listed}")
 
 
-def _candidates(
-    name: str, fields: dict[str, Any], request: Request, matlab: bool
-) -> Iterator[tuple[str, int, Reader]]:
-    prefix, keys = f"{name}." if name else "", fields.keys()
-    if {"xpowers", "E"} <= keys or {"ypowers", "F"} <= keys:
+class _Finder(NamedTuple):
+    request: Request
+    matlab: bool
+    as_array: bool
+
+    def in_fields(self, name: str, fields: dict[str, Any], only: str = "") -> Iterator[_Candidate]:
+        """With `only`, no other field is looked into."""
+        prefix, is_model = f"{name}." if name else "", False
         for powers, matrix in (("xpowers", "E"), ("ypowers", "F")):
-            if {powers, matrix} <= keys and np.size(fields[matrix]):
-                likelihood = _LIKELY if np.any(fields[matrix]) else _UNLIKELY
-                yield prefix + matrix, likelihood, partial(_pnlss, fields, powers, matrix, request)
-    elif {"powers", "coefficients"} <= keys:
-        yield (
-            name or "powers",
-            _LIKELY,
-            lambda: PolynomialMap(fields["powers"], fields["coefficients"], request.variables),
+            if {powers, matrix} <= fields.keys() and only in ("", matrix):
+                is_model, own = True, value_of(fields[matrix])
+                if np.size(own):
+                    parts = (fields[powers], own, fields.get("A", fields.get("E", [])))
+                    yield _Candidate(
+                        prefix + matrix, _LIKELY if np.any(own) else _UNLIKELY, self._reader(pnlss, parts)
+                    )
+        known = next(
+            (keys for keys in STRUCTS if set(keys) <= fields.keys() and self._fits(keys, fields)), ()
         )
-    elif {"subs", "vals", "size"} <= keys:
-        yield name or "subs", _LIKELY, partial(_sptensor, fields, request)
-    elif {"val", "m", "n"} <= keys:  # Tensor Toolbox's symtensor
-        yield name or "val", _LIKELY, partial(_packed, fields["val"], fields["n"], fields["m"], matlab)
-    elif {"values", "dim", "order"} <= keys:
-        yield (
-            name or "values",
-            _LIKELY,
-            partial(_packed, fields["values"], fields["dim"], fields["order"], matlab),
-        )
-    else:
+        if known and not is_model and only in ("", known[0]):
+            yield _Candidate(
+                name or known[0], _LIKELY, self._reader(STRUCTS[known], [fields[key] for key in known])
+            )
         for key, value in fields.items():
-            array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
-            if array.dtype.names and array.size == 1:
-                struct = {field: array.ravel()[0][field] for field in array.dtype.names}
-                yield from _candidates(prefix + key, struct, request, matlab)
-            elif array.dtype.kind in "biufc":
-                array = _unpadded(array) if matlab else array
-                modes = array.shape[-(request.order or array.ndim) :]
-                likely = array.size > 1 and (
-                    request.dim is not None or (len(modes) > 1 and len(set(modes)) == 1)
+            if only not in ("", key) or (is_model and key in "EF") or (not name and known[:1] == (key,)):
+                continue
+            for own in self._within(prefix + key, value):
+                yield own._replace(likelihood=_UNLIKELY) if is_model or key in known else own
+
+    def _fits(self, keys: tuple[str, ...], fields: dict[str, Any]) -> bool:
+        """These few names are common enough to stand side by side by chance."""
+        if keys in (("lambda", "u"), ("core", "u")):
+            return isinstance(fields["u"], list)
+        return keys not in (("data", "size"), ("lambda", "u", "m")) or len(fields) == len(keys)
+
+    def _within(self, name: str, value: Any) -> Iterator[_Candidate]:
+        if isinstance(value, Unread) and value.shape is None:
+            try:
+                value = value.read()
+            except SteroidError as error:  # it must not block the other variables
+                yield _Candidate(name, _UNLIKELY, partial(_refuse, error))
+                return
+        if value is None:
+            problem = f"{name} is an object that only MATLAB can read; save it as an array or a struct"
+            yield _Candidate(name, _UNLIKELY, partial(_refuse, InputError(problem)))
+        elif isinstance(value, dict):
+            yield from self.in_fields(name, value)
+        elif isinstance(value, Unread) or (hasattr(value, "dtype") and value.dtype.kind in "biufc"):
+            yield _Candidate(name, self._likelihood(value.shape or ()), partial(self._array, value))
+        elif isinstance(value, list | tuple):
+            for number, own in enumerate(value, start=1):
+                yield from self._within(
+                    f"{name}{{{number}}}" if isinstance(value, list) else f"{name}({number})", own
                 )
-                yield prefix + key, _LIKELY if likely else _UNLIKELY, partial(_tensor, array, request)
+
+    def _likelihood(self, shape: tuple[int, ...]) -> int:
+        order, layout = self.request.order, self.request.layout
+        if math.prod(shape) <= 1:
+            return _UNLIKELY
+        shape = (math.prod(shape),) if self.matlab and len(shape) == 2 and 1 in shape else shape
+        if layout in ("samples", "entries", "edges"):
+            return _LIKELY if len(shape) == 2 else _UNLIKELY
+        modes = shape[-2:] if layout else shape[-(order or len(shape)) :]
+        return (
+            _LIKELY
+            if self.request.dim is not None or (len(modes) > 1 and len(set(modes)) == 1)
+            else _UNLIKELY
+        )
+
+    def _array(self, variable: Any) -> Any:
+        array = value_of(variable)
+        if hasattr(array, "tocoo"):
+            return array.toarray() if self.as_array else from_sparse_matrix(array, self.request)
+        if self.as_array:
+            return array
+        return from_array(unpadded(array) if self.matlab and not self.request.layout else array, self.request)
+
+    def _reader(self, read: Callable[..., Any], fields: Any) -> Callable[[], Any]:
+        return lambda: read(self.request, *map(value_of, fields))
 
 
-def _unpadded(array: HostArray) -> HostArray:
-    """MATLAB has no vectors, only rows and columns."""
-    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
-
-
-def _tensor(array: HostArray, request: Request) -> SymmetricTensor:
-    if request.dim is None:
-        return SymmetricTensor.from_dense(array, order=request.order, symmetrize=request.symmetrize)
-    if request.order is None:
-        raise InputError("dim= marks the array as packed unique entries, so order= is needed too")
-    return SymmetricTensor(array, request.dim, request.order)
-
-
-def _whole_numbers(value: Any) -> list[int]:
-    array = np.ravel(value)
-    if (
-        array.dtype.kind not in "iuf"
-        or not array.size
-        or not np.all(np.isfinite(array) & (array == np.floor(array)))
-    ):
-        raise InputError(f"sizes must be whole numbers, not {array[:8]}")
-    return [int(number) for number in array]
-
-
-def _packed(values: Any, dim: Any, order: Any, matlab: bool) -> SymmetricTensor:
-    values = np.asarray(values)
-    return SymmetricTensor(
-        _unpadded(values) if matlab else values, _whole_numbers(dim)[0], _whole_numbers(order)[0]
-    )
-
-
-def _sptensor(fields: dict[str, Any], request: Request) -> SymmetricTensor:
-    sizes, values, indices = (
-        _whole_numbers(fields["size"]),
-        np.ravel(fields["vals"]),
-        np.asarray(fields["subs"]),
-    )
-    if indices.size != len(values) * len(sizes) or indices.dtype.kind not in "iuf":
-        raise InputError(f"subs must hold {len(sizes)} indices for each of the {len(values)} vals")
-    base = 1 if request.index_base is None else request.index_base
-    request = request._replace(dim=cubical_size(sizes), index_base=base)
-    return from_listing(indices.reshape(len(values), len(sizes)), values, request)
-
-
-def _pnlss(fields: dict[str, Any], powers: str, matrix: str, request: Request) -> PolynomialMap:
-    """The nonlinear part of one equation, in the states and then the inputs."""
-    table, names = np.atleast_2d(fields[powers]), request.variables
-    states = len(np.atleast_2d(fields.get("A", fields.get("E", []))))
-    if names is None and 0 < states <= table.shape[1]:
-        names = [f"x{i + 1}" for i in range(states)] + [f"u{i + 1}" for i in range(table.shape[1] - states)]
-    return PolynomialMap(table, fields[matrix], names)
+def _refuse(error: Exception) -> NoReturn:
+    raise error
