@@ -21,14 +21,14 @@ class Cancelled(Exception):
 class Progress:
     """Counts the steps of one tensor, or the members of a batch, and keeps each pass's largest residual."""
 
-    def __init__(self, show: bool = False, members: int = 1) -> None:
+    def __init__(self, show: bool = False, members: int = 1, unit: str = " tensors") -> None:
         self.history: list[float] = []
         self.cancelled = False
         self._bar, self._lock, self._counts_steps = None, Lock(), members == 1
         if show:
             from tqdm.auto import tqdm
 
-            total, unit = (None, " steps") if self._counts_steps else (members, " tensors")
+            total, unit = (None, " steps") if self._counts_steps else (members, unit)
             self._bar = tqdm(desc="steroid", total=total, unit=unit)
 
     def __enter__(self) -> Self:

@@ -9,6 +9,7 @@ from steroid._base.version import __version__
 from steroid._decompose import choice
 from steroid._decouple.api import METHODS
 from steroid._eigenpairs.api import WHICH
+from steroid._files.request import LAYOUTS
 from steroid._paper.plan import FITS, SOLVERS
 from steroid._tensors.harmonics import BASES
 
@@ -75,7 +76,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--samples", metavar="FILE", help="operating points, one per row, to measure the error on"
     )
     _add_effort(branches)
-    branches.add_argument("--variables", metavar="NAMES", help="the inputs in order, such as x,y,u")
 
     command("backends", "list the backends and whether each can run here")
     return parser
@@ -93,6 +93,7 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.add_argument("--backend", help="where to compute; see 'steroid backends'")
     parser.add_argument("--max-memory", type=_size, metavar="SIZE", help="working memory, such as 500M or 2G")
     parser.add_argument("--variable", metavar="NAME", help="which variable of a .mat or .npz file")
+    parser.add_argument("--variables", metavar="NAMES", help="a formula's inputs in order, such as x,y,u")
     parser.add_argument(
         "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark in text: . or ,"
     )
@@ -105,8 +106,12 @@ def _add_effort(parser: argparse.ArgumentParser) -> None:
 def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, metavar="K", help="CPU threads for a batch")
     parser.add_argument(
-        "--order", type=int, metavar="D", help="the last D axes form a tensor; the others, a batch"
+        "--order",
+        type=int,
+        metavar="D",
+        help="the last D axes form a tensor; the others, a batch. For samples or an image, its order",
     )
+    parser.add_argument("--layout", choices=LAYOUTS, help="what a table holds; samples also need --order")
     parser.add_argument("--dim", type=int, metavar="N", help="the size of a sparse or packed tensor")
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="the first index of a sparse file")
     parser.add_argument("--symmetrize", action="store_true", help="average entries that should be equal")

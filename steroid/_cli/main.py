@@ -65,16 +65,18 @@ def _run(options: Namespace) -> int:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = partial(_show_warning, caught)
         request = {name: getattr(options, name) for name in Request._fields if name in options}
-        source = load(options.file, **request)
+        source = load(options.file, **request, progress=sys.stderr.isatty())
         start = time.perf_counter()
         result = _solve(source, options)
     seconds = time.perf_counter() - start
     if options.output is not None:
         save(options.output, result)
+    variables = source.variables if isinstance(source, PolynomialMap) else ()
     if options.json:
-        print(json.dumps(length_of(result) | {"seconds": seconds} | to_json(result)), flush=True)
+        found = {"variables": variables} if variables else {}
+        print(json.dumps(length_of(result) | found | {"seconds": seconds} | to_json(result)), flush=True)
     else:
-        print(summarize(result, seconds), flush=True)
+        print(summarize(result, seconds, variables), flush=True)
     warned = ConvergenceWarning in caught
     fixed_size = any(getattr(options, name, None) for name in ("rank", "branches"))
     missed = warned and not fixed_size and not np.all(getattr(result, "converged", False))
@@ -111,7 +113,11 @@ def _solve(source: object, options: Namespace) -> Result:
     if options.command == "decouple":
         if not isinstance(source, PolynomialMap):
             raise InputError(f"{options.file} holds a tensor, not polynomials; use decompose or low-rank")
-        samples = None if options.samples is None else load_samples(options.samples, options.decimal)
+        samples = (
+            None
+            if options.samples is None
+            else load_samples(options.samples, source.variables, options.decimal)
+        )
         return decouple(
             source, options.branches, method=options.method, samples=samples, effort=options.effort, **common
         )

@@ -33,7 +33,7 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, int]:
         if mask:
             image.require_mask(mask)
         draft = stack.enter_context(volumes.writing(output, image, 3 * peaks))
-        progress = stack.enter_context(Progress(show_progress, image.voxels))
+        progress = stack.enter_context(Progress(show_progress, image.voxels, " voxels"))
         for run in chunks(image.voxels, _RUN):
             rows = image.rows(run)
             inside = np.nan_to_num(mask.rows(run)[:, 0]) != 0 if mask else np.full(len(rows), True)

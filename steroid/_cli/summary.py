@@ -20,7 +20,7 @@ def length_of(result: Result) -> dict[str, int]:
     return {"terms" if isinstance(result, Decomposition) else "pairs": result.vectors.shape[-1]}
 
 
-def summarize(result: Result, seconds: float) -> str:
+def summarize(result: Result, seconds: float, variables: tuple[str, ...]) -> str:
     if isinstance(result, ZEigenpairs):
         facts, details = _eigenpairs(result)
     else:
@@ -30,7 +30,7 @@ def summarize(result: Result, seconds: float) -> str:
         doubt = np.max(getattr(result, "residual_uncertainty", 0), initial=0)
         estimate = f" +- {doubt:.0e}, estimated" if doubt else ""
         facts["residual"] = f"{np.max(result.residual, initial=0):.2e}{estimate} ({verdict} the tolerance)"
-    return _text(facts, seconds, details)
+    return _text(({"inputs": ", ".join(variables)} if variables else {}) | facts, seconds, details)
 
 
 def summarize_peaks(counts: dict[str, int], seconds: float) -> str:
@@ -91,7 +91,7 @@ def _vector_table(title: str, numbers: HostArray, vectors: HostArray, things: st
 
 def _decoupling(result: Decoupling) -> tuple[dict[str, str], list[str]]:
     outputs, branches = result.output_map.shape
-    facts = {"inputs": ", ".join(result.variables), "outputs": str(outputs), "branches": str(branches)}
+    facts = {"outputs": str(outputs), "branches": str(branches)}
     formulas = str(result).splitlines()
     return facts, formulas if branches <= _SHOWN else formulas[: 2 * _SHOWN] + _more(branches, "branches")
 

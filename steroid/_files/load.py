@@ -13,20 +13,26 @@ import numpy as np
 from steroid._base.arguments import one_of, valid_order, whole_number
 from steroid._base.arrays import HostArray
 from steroid._base.errors import InputError, TooLargeError
-from steroid._files.containers import read_container
+from steroid._files.containers import Unread, numpy_variables
 from steroid._files.formulas import read_polynomials
+from steroid._files.matlab import is_ascii, matlab_variables
 from steroid._files.records import HEADER, Saved, from_record
-from steroid._files.request import Request
-from steroid._files.sparse import read_tensor_text
-from steroid._files.text import content_lines, parse_table, read_text
+from steroid._files.request import LAYOUTS, Request
+from steroid._files.table import read_table
+from steroid._files.text import content_lines, read_text
+from steroid._files.tns import KINDS, read_tensor_text
 from steroid._files.variables import interpret
+from steroid._polynomials.map import named_columns
 
 _CONTAINERS = (".npy", ".npz", ".mat")
 _TABLES = (".tns", ".csv", ".tsv")
 _FORMULAS = (".txt", ".poly")
-_TWO_NUMBERS = re.compile(
-    r'[\s"]*[0-9]+(\.0*(e[-+][0-9]+)?|\.[0-9]+e\+[0-9]+)?[\s",;]+[-+]?[0-9][-+0-9eE.\s",;]*'
+_NUMBER, _GAP = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?", r'[\s",;]+'
+# Two numbers and no more than numbers; or three, and then perhaps a note.
+_ROW = re.compile(
+    rf'[\s"]*{_NUMBER}{_GAP}{_NUMBER}(?:(?:{_GAP}{_NUMBER})*[\s",;]*|{_GAP}{_NUMBER}{_GAP}[^\W\d].*)'
 )
+_END = 2**16  # characters
 
 
 class _MissingFile(FileNotFoundError, InputError):
@@ -43,6 +49,9 @@ def load(
     decimal: str | None = None,
     symmetrize: bool = False,
     variables: Sequence[str] | None = None,
+    layout: str | None = None,
+    kind: str | None = None,
+    progress: bool = False,
 ) -> Any:
     """Read a tensor, polynomials, or whatever `save` wrote. Nothing is unpickled or evaluated.
 
@@ -51,9 +60,10 @@ def load(
     path : path
         A .npy, .npz, .mat, .tns, .csv, .tsv, .txt, .poly or .json file.
     variable : str, optional
-        Which variable of a .mat or .npz file, such as "A", or "model.E" for a struct's field.
+        Which variable of a .mat or .npz file, as MATLAB names it: "A", "model.E", "c{2}" or "s(1).A".
     order : int, optional
-        For an array, the number of trailing axes that form a tensor; the others are a batch.
+        For an array, the number of trailing axes that form a tensor; the others are a batch. For
+        samples, the order of their moment or cumulant.
     dim : int, optional
         For a list of entries, the size n: by default the largest index. With `order`, it marks an
         array as packed unique entries.
@@ -65,6 +75,13 @@ def load(
         Average entries that should be equal and are not.
     variables : sequence of str, optional
         For polynomials, the inputs in order.
+    layout : {"entries", "matrix", "edges", "samples", "mandel", "voigt"}, optional
+        What a table or an array holds: rows of indices and a value; a symmetric matrix; rows of nodes; rows
+        of observations; or a tensor of order 4 as a matrix. It is needed unless only one is plausible.
+    kind : {"moment", "central", "cumulant"}, optional
+        For samples. By default their moment.
+    progress : bool
+        Show a bar while a long table is read.
 
     Returns
     -------
@@ -93,22 +110,29 @@ def load(
         None if decimal is None else one_of(decimal, "decimal", (".", ",")),
         symmetrize,
         variables,
+        None if layout is None else one_of(layout, "layout", LAYOUTS),
+        kind,
+        progress,
     )
+    if kind is not None and layout != "samples":
+        raise InputError("kind= is for layout='samples'")
     with _named(path) as file:
         return _read(file, request)
 
 
-def load_samples(path: str | os.PathLike[str], decimal: str | None = None) -> HostArray:
-    """A matrix of operating points, one per row."""
+def load_samples(path: str | os.PathLike[str], variables: Sequence[str], decimal: str | None) -> HostArray:
+    """Operating points, one per row. A header's names put the columns in the order of `variables`."""
     with _named(path) as file:
-        if file.suffix.lower() not in _CONTAINERS:
-            return parse_table(content_lines(read_text(file)), decimal=decimal).numbers
-        matrices = [
-            value for value in read_container(file).values() if np.ndim(value) == 2 and np.size(value) > 1
-        ]
-        if len(matrices) != 1:
-            raise InputError(f"it must hold just one matrix of samples, not {len(matrices)}")
-        return np.asarray(matrices[0])
+        if (stored := _variables(file)) is not None:
+            request = Request(layout="samples")
+            return np.asarray(interpret(stored, request, matlab=file.suffix.lower() == ".mat", as_array=True))
+        table = read_table(read_text(file), decimal)
+        if not table.header and len(table.numbers) > 1 and table.numbers[0].tolist() == [0, 1]:
+            raise InputError(
+                f"{table.place(0)} counts from 0 like a data frame's header; put the names there or above it"
+            )
+        columns = named_columns(table.header, variables, "the table")
+        return table.numbers if columns is None else table.numbers[:, columns]
 
 
 def as_path(path: object) -> Path:
@@ -131,27 +155,37 @@ def _named(path: object) -> Iterator[Path]:
         raise type(error)(f"{file}: {error}") from error.__cause__
 
 
-def _read(file: Path, request: Request) -> Saved:
+def _variables(file: Path) -> dict[str, Unread] | None:
+    """None for a text file."""
     suffix = file.suffix.lower()
-    if suffix in _CONTAINERS:
-        stored = read_container(file)
-        return (
-            from_record(stored) if HEADER in stored else interpret(stored, request, matlab=suffix == ".mat")
-        )
-    if suffix not in (*_TABLES, *_FORMULAS, ".json"):
+    if suffix == ".mat":
+        return None if is_ascii(file) else matlab_variables(file)
+    return numpy_variables(file) if suffix in _CONTAINERS else None
+
+
+def _read(file: Path, request: Request) -> Any:
+    suffix, known = file.suffix.lower(), (*_CONTAINERS, *_TABLES, *_FORMULAS, ".json")
+    if suffix not in known:
         file.stat()
-        known = ", ".join((*_CONTAINERS, *_TABLES, *_FORMULAS, ".json"))
-        raise InputError(f"unknown file type {suffix!r}; the known ones are {known}")
+        image = "; images go to the steroid command, or through nibabel" * (".nii" in file.suffixes)
+        raise InputError(f"unknown file type {suffix!r}; the known ones are {', '.join(known)}{image}")
+    if (stored := _variables(file)) is not None:
+        if HEADER in stored and request.variable is None:
+            return from_record(stored)
+        return interpret(stored, request, matlab=suffix == ".mat")
     text = read_text(file)
     if suffix == ".json":
         return _read_json(text)
-    lines = content_lines(text)
-    is_table = (
-        suffix == ".txt" and lines and (_TWO_NUMBERS.fullmatch(lines[-1][1]) or lines[0][1] == "tensor")
-    )
-    return (
-        read_tensor_text(text, request) if is_table or suffix in _TABLES else read_polynomials(text, request)
-    )
+    if suffix == ".tns":
+        request = request._replace(layout=request.layout or "entries")
+    if suffix in _FORMULAS and request.layout is None and not (suffix == ".txt" and _is_table(text)):
+        return read_polynomials(text, request)
+    return read_tensor_text(text, request)
+
+
+def _is_table(text: str) -> bool:
+    first, last = content_lines(text[:_END])[:1], content_lines(text[-_END:])[-1:]
+    return any(line in KINDS for _, line in first) or any(_ROW.fullmatch(line) for _, line in last)
 
 
 def _read_json(text: str) -> Saved:

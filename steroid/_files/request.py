@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+LAYOUTS = ("entries", "matrix", "edges", "samples", "mandel", "voigt")
+
 
 class Request(NamedTuple):
     variable: str | None = None
@@ -12,3 +14,6 @@ class Request(NamedTuple):
     decimal: str | None = None
     symmetrize: bool = False
     variables: Sequence[str] | None = None
+    layout: str | None = None
+    kind: str | None = None
+    progress: bool = False
