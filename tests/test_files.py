@@ -77,6 +77,13 @@ SAVED_AS = {
     "padded": ROWS.replace(",", " , ").replace("\n", ",  # note\n"),
     "value first": "value,i,j,k\n24.5,0,0,0\n-18.25,1,0,0\n6,1,1,1\n",
     "data frame": ",i,j,k,v\n0,1,1,1,24.5\n1,2,1,1,-18.25\n2,2,2,2,6\n",
+    "notes": "i,j,k,value,note\n1,1,1,24.5,first of 3\n2,1,1,-18.25,\n2,2,2,6,7\n",
+    "notes without a header": "1 1 1 24.5 the first one\n2 1 1 -18.25 second\n2 2 2 6\n",
+    "labels": "a,1,1,1,24.5\nb,2,1,1,-18.25\nc,2,2,2,6\n",
+    "error bars": "i,j,k,value,std\n1,1,1,24.5,1\n2,1,1,-18.25,2\n2,2,2,6,1\n",
+    "counted": "id,i,j,k,value\n1,1,1,1,24.5\n2,2,1,1,-18.25\n3,2,2,2,6\n",
+    "R": '"i" "j" "k" "value"\n"1" 1 1 1 24.5\n"2" 2 1 1 -18.25\n"3" 2 2 2 6\n',
+    "a frame's default names": ",0,1,2,3\n0,1,1,1,24.5\n1,2,1,1,-18.25\n2,2,2,2,6\n",
     "all permutations": ROWS + "1,2,1,-18.25\n1,1,2,-18.25\n",
 }
 
@@ -110,13 +117,9 @@ def test_polynomials_as_people_save_them(written, content):
             [0, 2, 0],
         ),
         ("a.csv", "2,2,7\n", "base is unclear.*index_base", {"index_base": 1}, [0, 0, 7]),
-        (
-            "a.tns",
-            "sptensor\n2\n2 2\n1\n1 1 7\n",
-            "base is unclear.*index_base",
-            {"index_base": 0},
-            [0, 0, 7],
-        ),
+        ("a.csv", "1;1;1.250\n", "thousands.*decimal", {"decimal": ","}, [1250]),
+        ("a.csv", "1,1,one\n", "words.*layout='entries'", {"layout": "entries"}, [1]),
+        ("a.csv", "0,0,1\n1,0,1\n2,1,2\n3,1,2\n", "counts the rows.*order=1", {"order": 1}, [1, 2]),
         ("a.tns", "1 1 1,250\n", "thousands.*decimal", {"decimal": ","}, [1.25]),
         (
             "a.tns",
@@ -188,7 +191,13 @@ def npy_header(shape):
         ("a.npy", "junk", "not a readable"),
         ("a.npz", "junk", "not a readable"),
         ("a.mat", "", "not a readable"),
-        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "'-v7'"),
+        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "not a readable"),
+        ("a.mat", "# Created by Octave 8", "'-v7'"),
+        ("a.csv", "i,j,value\nx,1,2\n1,1,3\n", "line 2: 'x'"),
+        ("a.csv", "i,j,value\n1,1,#N/A\n1,2,3\n", "line 2: '#N/A'"),
+        ("a.csv", "i,j,value,note\n1,1,2,a\n1,2,,b\n", "line 3: a value is missing"),
+        ("a.txt", "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 3\n", "mmread"),
+        ("a.txt", "f = [x + 1,2*y]", "comma.*decimal"),
         ("a.json", "[" * 100_000, "not valid JSON"),
         ("a.json", "{}", "not written by"),
         ("a.xlsx", "", "unknown file type"),
@@ -245,6 +254,9 @@ PIECES = [
     "\n",
     "#",
     "\0",
+    "nan",
+    "value",
+    "note",
 ]
 
 
@@ -252,13 +264,15 @@ PIECES = [
 @given(
     st.sampled_from([".csv", ".tns", ".txt"]),
     st.sampled_from(["", "tensor\n1\n", "sptensor\n1\n2\n", "sptensor\n2\n2 2\n1\n"]),
-    st.lists(st.sampled_from(PIECES), max_size=14).map("".join).map(str.encode) | st.binary(max_size=12),
+    st.lists(st.sampled_from(PIECES), max_size=18).map("".join).map(str.encode) | st.binary(max_size=12),
+    st.sampled_from([None, None, "entries", "matrix", "edges", "voigt"]),
 )
-def test_any_text_loads_or_is_refused(tmp_path, suffix, start, content):
+@pytest.mark.filterwarnings("ignore:the sparse tensor is not symmetric")
+def test_any_text_loads_or_is_refused(tmp_path, suffix, start, content, layout):
     path = tmp_path / f"fuzz{suffix}"
     path.write_bytes(start.encode() + content)
     with contextlib.suppress(SteroidError):
-        assert isinstance(load(path), SymmetricTensor | PolynomialMap)
+        assert isinstance(load(path, layout=layout), SymmetricTensor | PolynomialMap)
 
 
 @given(
@@ -313,6 +327,7 @@ def test_inputs_of_any_library_read_back(lib, tmp_path, suffix):
 def test_matlab_sees_plain_variables(tmp_path):
     save(tmp_path / "out.mat", steroid.decompose(TENSOR))
     stored = loadmat(tmp_path / "out.mat")
+    assert stored["order"].dtype == np.float64
     np.testing.assert_allclose(
         oracle.outer_sum(stored["weights"][:, 0], stored["vectors"], 3), TENSOR, atol=1e-12
     )
@@ -327,6 +342,18 @@ def test_files_of_format_version_1_still_open(suffix):
     model = load(oracle.ROOT / "tests/data" / f"decoupling_v1{suffix}")
     np.testing.assert_allclose(model([1, 2]), [91, -273])
     assert model.variables == ("u1", "u2")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_version_2_still_open(suffix):
+    """Likewise."""
+    terms, pairs, moment = (
+        load(oracle.ROOT / f"tests/data/{kind}_v2{suffix}") for kind in ("terms", "pairs", "moment")
+    )
+    assert (terms.method, terms.residual_uncertainty, terms.spectrum.tolist()[0]) == ("search", 0, 1)
+    np.testing.assert_allclose(oracle.outer_sum(*terms, terms.order), np.ones((2, 2, 2)))
+    np.testing.assert_array_equal(pairs.values, [2, np.nan])
+    assert moment.values.tolist() == [5, 7, 10]
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,7 @@ _FEW_EQUATIONS = 80
 _MANY_INPUTS = 5  # with fewer, a short sum for one degree is rarely unique where the derivatives fail
 _GROWTH = 1.15
 _NEARLY = 1e-3  # an error from which a fit may still become exact
+_MARGIN = 30  # the error in the caller's units may be this much larger
 _ALMOST = 1e-6  # one at which it is bound to
 _TAPERED_STARTS = 24
 _TAME = 300  # branches of a larger norm, beside a unit target, only cancel each other
@@ -93,7 +94,7 @@ class BranchSearch(Search[BranchFit]):
             if self.lower_bound <= inputs.shape[1] <= most:
                 fit = BranchFit.of(self.problem, inputs[None, ...], outputs[None, ...], 0.0)
                 fit = with_best_outputs(fit)
-                if bool(fit.error[0] < _NEARLY) and not self._met(fit):
+                if max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0]) < _NEARLY:
                     self._reserve(1, fit.count)
                     fit = self.best_of(self._empty, fit, _POLISH).fit
                 if self._met(fit):
