@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import cupy
@@ -11,7 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steroid import BackendError, PortableBackend
-from steroid_backends._gpu import BLOCK_BYTES, EIGH_BATCH, eigh_in_chunks, is_on_cuda
+from steroid_backends._gpu import (
+    BLOCK_BYTES,
+    EIGH_BATCH,
+    eigh_in_chunks,
+    has_many,
+    is_looped_lstsq,
+    is_looped_svd,
+    is_on_cuda,
+    lstsq_by_eigh,
+    qr_by_columns,
+    svd_by_qr,
+)
 
 Array = Any
 
@@ -46,7 +59,13 @@ class CuPyBackend(PortableBackend):
     def __init__(self, eigh_batch: int = EIGH_BATCH) -> None:
         if not cupy.is_available():  # CuPy imports happily without a driver
             raise BackendError("backend 'cupy' found no CUDA device; install an NVIDIA driver for one")
-        self.eigh_batch = eigh_batch
+        try:
+            from cupyx.scipy.linalg import solve_triangular  # importing it loads the CUDA libraries
+        except ImportError as error:
+            raise BackendError(
+                f"backend 'cupy' found no CUDA toolkit ({error}); pip install 'cupy-cuda12x[ctk]' brings one"
+            ) from error
+        self.eigh_batch, self._triangular = eigh_batch, solve_triangular
         self._kernels = {
             np.dtype(dtype): cupy.RawKernel(KRON_ROWS_SOURCE.replace("REAL", real), "kron_rows")
             for dtype, real in ((np.float32, "float"), (np.float64, "double"))
@@ -55,7 +74,22 @@ class CuPyBackend(PortableBackend):
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return eigh_in_chunks(cupy.linalg.eigh, cupy.concatenate, matrices, self.eigh_batch)
 
+    def namespace(self, xp: Any, crowded: bool) -> Any:
+        # array-api-compat's own versions of these two use masks, and so make the host wait.
+        lean = ModuleType(xp.__name__)
+        vars(lean).update({name: getattr(xp, name) for name in dir(xp)}, sign=cupy.sign)
+        vars(lean).update(clip=lambda array, min=None, max=None: cupy.clip(array, min, max))
+        return lean
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        return svd_by_qr(super().svd, matrices) if is_looped_svd(matrices) else super().svd(matrices)
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        return qr_by_columns(matrices) if has_many(matrices) else super().qr(matrices)
+
     def lstsq(self, matrices: Array, targets: Array, rcond: float) -> Array:
+        if is_looped_lstsq(matrices):
+            return lstsq_by_eigh(self.eigh, matrices, targets, rcond)
         # CuPy's own takes no batches, and silently replaces an rcond outside (0, 1).
         if math.prod(matrices.shape[:-2]) != 1 or not 0 < rcond < 1:
             return super().lstsq(matrices, targets, rcond)
@@ -64,21 +98,21 @@ class CuPyBackend(PortableBackend):
         return solution.reshape(*targets.shape[:-2], *solution.shape)
 
     def factorize(self, matrices: Array) -> Callable[[Array], Array]:
-        from cupyx.scipy.linalg import solve_triangular  # importing it loads the CUDA libraries
-
-        if math.prod(matrices.shape[:-2]) != 1:
-            return super().factorize(matrices)
+        stack = () if (total := math.prod(matrices.shape[:-2])) == 1 else (total,)
         try:
             with cupyx.errstate(linalg="raise"):  # or else Cholesky fails silently
-                lower = cupy.linalg.cholesky(matrices.reshape(matrices.shape[-2:]))
+                lower = cupy.linalg.cholesky(matrices.reshape(*stack, *matrices.shape[-2:]))
         except np.linalg.LinAlgError:
-            return super().factorize(matrices)
+            return partial(self.solve, matrices)
 
         def solve(targets: Array) -> Array:
-            halfway = solve_triangular(lower, targets.reshape(targets.shape[-2:]), lower=True)
-            return solve_triangular(lower, halfway, trans="T", lower=True).reshape(targets.shape)
+            halfway = self._triangular(lower, targets.reshape(*stack, *targets.shape[-2:]), lower=True)
+            return self._triangular(lower, halfway, trans="T", lower=True).reshape(targets.shape)
 
         return solve
+
+    def solve(self, matrices: Array, targets: Array) -> Array:
+        return cupy.linalg.solve(matrices, targets)  # unlike Cholesky, it needs no check
 
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
         height, width = left_rows.shape[0], left.shape[-1]
@@ -111,7 +145,19 @@ class CuPyBackend(PortableBackend):
 
     def free_memory(self, device: Any) -> int:
         with self.scope(device):
-            return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+            pool = cupy.get_default_memory_pool()
+            free = int(cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes())
+            return max(0, min(free, int(pool.get_limit() - pool.used_bytes()))) if pool.get_limit() else free
 
     def block_bytes(self, device: Any) -> int:
         return BLOCK_BYTES
+
+    def examples(self) -> Iterator[tuple[str, Callable[[NDArray[Any]], Array]]]:
+        for number in range(cupy.cuda.runtime.getDeviceCount()):
+            name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
+            yield f"cuda:{number} ({name})", partial(_placed, number)
+
+
+def _placed(number: int, array: NDArray[Any]) -> Array:
+    with cupy.cuda.Device(number):
+        return cupy.asarray(array)

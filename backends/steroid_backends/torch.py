@@ -1,7 +1,8 @@
 """Kernels for PyTorch tensors. The CUDA branches have never run on a device."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,25 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from steroid import InputError, PortableBackend
-from steroid_backends._gpu import BLOCK_BYTES, EIGH_BATCH, eigh_in_chunks, is_on_cuda
+from steroid_backends._gpu import (
+    BLOCK_BYTES,
+    EIGH_BATCH,
+    eigh_in_chunks,
+    has_many,
+    is_looped_lstsq,
+    is_looped_svd,
+    is_on_cuda,
+    lstsq_by_eigh,
+    qr_by_columns,
+    svd_by_qr,
+)
+from steroid_backends._lean_torch import lean_torch
 from steroid_backends._torch_autograd import Isolated, Linear
 from steroid_backends._torch_module import DecoupledPolynomial
 from steroid_backends._torch_precision import full_precision
 
 _GRAM_ROWS = 256
+_SMALL_SYSTEM = 100  # unknowns
 
 
 class TorchBackend(PortableBackend):
@@ -30,19 +44,39 @@ class TorchBackend(PortableBackend):
 
     def __init__(self, eigh_batch: int = EIGH_BATCH) -> None:
         self.eigh_batch = eigh_batch
+        self.devices: tuple[str, ...] = ("cpu", "cuda")  # the types that have all of `torch.linalg`
+
+    def namespace(self, xp: Any, crowded: bool) -> Any:
+        return lean_torch
 
     def eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         return eigh_in_chunks(torch.linalg.eigh, torch.cat, matrices, self.eigh_batch)
 
+    def svd(self, matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        looped = not matrices.is_cpu and is_looped_svd(matrices)
+        return svd_by_qr(super().svd, matrices) if looped else super().svd(matrices)
+
+    def qr(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return qr_by_columns(matrices) if not matrices.is_cpu and has_many(matrices) else super().qr(matrices)
+
     def lstsq(self, matrices: Tensor, targets: Tensor, rcond: float) -> Any:
         # The default CPU driver is wrong on rank-deficient input, and CUDA's assumes full rank.
-        if matrices.device.type != "cpu":
-            return super().lstsq(matrices, targets, rcond)
-        return torch.linalg.lstsq(matrices, targets, rcond=rcond, driver="gelsd").solution
+        if matrices.is_cpu:
+            return torch.linalg.lstsq(matrices, targets, rcond=rcond, driver="gelsd").solution
+        if is_looped_lstsq(matrices):
+            return lstsq_by_eigh(self.eigh, matrices, targets, rcond)
+        return super().lstsq(matrices, targets, rcond)
+
+    def solve(self, matrices: Tensor, targets: Tensor) -> Any:
+        if matrices.is_cpu and matrices.shape[-1] > _SMALL_SYSTEM:
+            return self.factorize(matrices)(targets)
+        return torch.linalg.solve_ex(matrices, targets).result  # unlike Cholesky, it needs no check
 
     def factorize(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
-        lower, failed = torch.linalg.cholesky_ex(matrices)
-        if failed.any():  # a failed factor can look perfectly finite
+        # A failed Cholesky factor can look perfectly finite, and to ask a device costs more than a small LU.
+        quick = not matrices.is_cpu and matrices.shape[-1] <= _SMALL_SYSTEM
+        lower, failed = (matrices, None) if quick else torch.linalg.cholesky_ex(matrices)
+        if failed is None or failed.any():
             factors, pivots, _ = torch.linalg.lu_factor_ex(matrices)
             return lambda targets: torch.linalg.lu_solve(factors, pivots, targets)
 
@@ -62,7 +96,7 @@ class TorchBackend(PortableBackend):
             product[..., rows, start:], product[..., start:, rows] = strip, strip.mT
         return product
 
-    def kron_rows(self, left: Tensor, right: Tensor, left_rows: Tensor, right_rows: Tensor) -> Tensor:
+    def kron_rows(self, left: Tensor, right: Tensor, left_rows: Tensor, right_rows: Tensor) -> Any:
         product = left.contiguous().index_select(-2, left_rows)
         return product.mul_(right.contiguous().index_select(-2, right_rows))
 
@@ -71,9 +105,10 @@ class TorchBackend(PortableBackend):
 
     def adopt(self, array: Any, to_host: Callable[[Any], NDArray[Any]]) -> Tensor:
         if isinstance(array, Tensor):
-            return array if array.device.type in ("cpu", "cuda") else array.cpu()
+            return array if array.device.type in self.devices else array.cpu()
         if is_on_cuda(array):
-            return torch.utils.dlpack.from_dlpack(array)
+            backwards = any(stride < 0 for stride in array.__cuda_array_interface__.get("strides") or ())
+            return torch.utils.dlpack.from_dlpack(array.copy() if backwards else array)  # those would abort
         return torch.from_numpy(np.array(to_host(array), order="C"))
 
     def to_host(self, array: Tensor) -> NDArray[Any]:
@@ -99,11 +134,12 @@ class TorchBackend(PortableBackend):
     def free_memory(self, device: torch.device) -> int:
         if device.type != "cuda":
             return super().free_memory(device)
-        pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + pooled
+        (free, total), used = torch.cuda.mem_get_info(device), torch.cuda.memory_allocated(device)
+        allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
+        return max(0, min(free + torch.cuda.memory_reserved(device), allowed) - used)
 
     def block_bytes(self, device: torch.device) -> int:
-        return BLOCK_BYTES if device.type == "cuda" else super().block_bytes(device)
+        return super().block_bytes(device) if device.type == "cpu" else BLOCK_BYTES
 
     def tracks_gradient(self, array: Tensor) -> bool:
         if torch._C._are_functorch_transforms_active():
@@ -127,7 +163,24 @@ class TorchBackend(PortableBackend):
     def linearized(self, result: Tensor, source: Tensor, derivative: Any, *constants: Tensor) -> Any:
         return Linear.apply(*derivative, result, source, *(constant.detach() for constant in constants))
 
-    module = DecoupledPolynomial  # what `Decoupling.to_torch` builds
+    def module(self, arrays: Sequence[Any], to_host: Callable[[Any], NDArray[Any]]) -> DecoupledPolynomial:
+        """What `Decoupling.to_torch` builds. Tensors stay on their device."""
+        return DecoupledPolynomial(
+            *(own if isinstance(own, Tensor) else self.adopt(own, to_host) for own in arrays)
+        )
+
+    def examples(self) -> Iterator[tuple[str, Callable[[NDArray[Any]], Tensor]]]:
+        devices = {"cpu": "cpu"}
+        if accelerator := torch.accelerator.is_available() and torch.accelerator.current_accelerator():
+            for number in range(getattr(torch, accelerator.type).device_count()):
+                name = f" ({torch.cuda.get_device_name(number)})" if accelerator.type == "cuda" else ""
+                devices[f"{accelerator.type}:{number}"] = f"{accelerator.type}:{number}{name}"
+        for device, name in devices.items():
+            yield name, partial(_placed, device)
+
+
+def _placed(device: str, array: NDArray[Any]) -> Tensor:
+    return torch.from_numpy(array).to(device)
 
 
 def _no_pushforward(tangent: Tensor) -> Tensor:

@@ -158,7 +158,7 @@ class Decoupling:
         """
         backend: Any = resolve("torch")
         arrays = (self.input_map, self.bias, self.branch_coefficients, self.output_map, self.offset)
-        return backend.module(*(backend.adopt(array, self._ws.backend.to_host) for array in arrays))
+        return backend.module(arrays, self._ws.backend.to_host)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each branch over its operating range, with matplotlib.

@@ -1,6 +1,6 @@
 """Every kernel in the bare Array API standard."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -117,6 +117,10 @@ class PortableBackend:
         sums = np.zeros((size, rows.shape[1]), values.dtype)
         np.add.at(sums, self.to_host(positions), values)
         return self.from_host(sums, namespace(rows), rows.dtype, device_of(rows))
+
+    def examples(self) -> Iterator[tuple[str, Callable[[HostArray], Array]]]:
+        """For a self-test, each device's name and a function that puts a NumPy array there."""
+        yield "cpu", np.asarray
 
     def isolated(self, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
         """`function` of the bare arrays, unseen by automatic differentiation.

@@ -12,9 +12,11 @@ from steroid._base.arrays import (
     Array,
     HostArray,
     Namespace,
+    as_float,
     as_real,
     device_of,
     float_dtype,
+    has_float64,
     is_lazy,
     library,
     namespace,
@@ -84,7 +86,8 @@ class Workspace:
         return self._adopted_by(self.backend)
 
     def _adopted_by(self, backend: Backend) -> "Workspace":
-        probe = self.zeros(1)
+        with self.scope():
+            probe = self.zeros(1)
         adopted = backend.adopt(probe, self.backend.to_host)
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
 
@@ -94,8 +97,7 @@ class Workspace:
     @cached_property
     def widest(self) -> "Workspace":
         """This workspace in float64, if the device has it."""
-        dtypes = self.xp.__array_namespace_info__().dtypes(device=self.device)
-        return self.with_dtype(self.xp.float64) if "float64" in dtypes else self
+        return self.with_dtype(self.xp.float64) if has_float64(self.library, self.device) else self
 
     def scope(self) -> AbstractContextManager[object]:
         return self.backend.scope(self.device)
@@ -202,3 +204,12 @@ def on_host(data: object, name: str) -> HostArray:
     """A user's small table, such as indices or exponents, as a NumPy array."""
     array = as_real(data, name)
     return native_backend(array).to_host(array)
+
+
+def floats(data: object, name: str) -> Array:
+    """A user's array in the precision that it is computed in, converted on its own device."""
+    array = as_real(data, name)
+    if is_lazy(array) or isinstance(array, np.ndarray):
+        return as_float(array, name)
+    with Workspace.of(array).scope():
+        return as_float(array, name)
