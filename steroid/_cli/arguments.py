@@ -77,7 +77,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_effort(branches)
 
-    command("backends", "list the backends and whether each can run here")
+    backends = command("backends", "list the backends and whether each can run here")
+    backends.add_argument(
+        "--check", action="store_true", help="test every device against NumPy; exits 1 on a failure"
+    )
     return parser
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from steroid._base.errors import BackendError, ConvergenceWarning, InputError
 from steroid._cli.arguments import build_parser
+from steroid._cli.check import check, environment
 from steroid._cli.peaks import write_peaks
 from steroid._cli.summary import Result, length_of, summarize, summarize_peaks
 from steroid._decompose.api import decompose
@@ -30,7 +31,7 @@ from steroid._low_rank.api import low_rank
 from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
 
-BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 2, 3, 4, 5, 130
+CHECK_FAILED, BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 1, 2, 3, 4, 5, 130
 
 _OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank"
 
@@ -38,7 +39,7 @@ _OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = build_parser().parse_args(argv)
-        return _list_backends(options.json) if options.command == "backends" else _run(options)
+        return _list_backends(options) if options.command == "backends" else _run(options)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -133,14 +134,26 @@ def _solve(source: object, options: Namespace) -> Result:
     return decompose(tensor, **own, **common)
 
 
-def _list_backends(as_json: bool) -> int:
+def _list_backends(options: Namespace) -> int:
     problems = {name: why_unavailable(name) for name in backend_names()}
-    if as_json:
-        print(json.dumps({name: {"available": why is None, "reason": why} for name, why in problems.items()}))
-    else:
+    listing: dict[str, Any] = {
+        name: {"available": why is None, "reason": why} for name, why in problems.items()
+    }
+    if not options.json:
         for name, why in problems.items():
             print(f"{name:<10}" + ("available" if why is None else f"not available: {why.splitlines()[0]}"))
-    return 0
+    outcomes = []
+    if options.check:
+        print(f"\n{environment()}\n", file=sys.stderr if options.json else sys.stdout)
+        for outcome in check([name for name, why in problems.items() if why is None and name != "portable"]):
+            outcomes.append(outcome)
+            listing[outcome.backend].setdefault("checks", []).append(outcome._asdict())
+            if not options.json:
+                print(outcome, flush=True)
+    if options.json:
+        print(json.dumps(listing))
+    failed = sum(outcome.problem is not None for outcome in outcomes)
+    return _report(f"{failed} of {len(outcomes)} checks failed", CHECK_FAILED) if failed else 0
 
 
 def _report(problem: object, code: int) -> int:
