@@ -15,10 +15,14 @@ Namespace: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
 
 _NUMPY_TYPES = (np.ndarray, np.generic)
+_NAMESPACES: dict[type, Namespace] = {}  # finding one costs as much as a small operation
 
 
 def namespace(array: Array) -> Namespace:
-    return np if isinstance(array, _NUMPY_TYPES) else array_api_compat.array_namespace(array)
+    if (found := _NAMESPACES.get(type(array))) is None:
+        found = np if isinstance(array, _NUMPY_TYPES) else array_api_compat.array_namespace(array)
+        _NAMESPACES[type(array)] = found
+    return found
 
 
 def library(array: Array) -> str:
@@ -73,12 +77,20 @@ def _numeric_frame(frame: Any) -> HostArray:
 
 
 def float_dtype(array: Array) -> Any:
-    """The dtype that `array` is computed in: float32 for single and half precision, else float64."""
+    """The dtype that `array` is computed in: float32 for single and half precision, else float64.
+
+    Integers take float32 on a device that has nothing wider.
+    """
     xp = namespace(array)
     if array.dtype == xp.float64:
         return xp.float64
-    narrow = xp.isdtype(array.dtype, "real floating") and xp.finfo(array.dtype).bits <= 32
-    return xp.float32 if narrow else xp.float64
+    if xp.isdtype(array.dtype, "real floating"):
+        return xp.float32 if xp.finfo(array.dtype).bits <= 32 else xp.float64
+    return xp.float64 if xp is np or is_lazy(array) or has_float64(xp, device_of(array)) else xp.float32
+
+
+def has_float64(xp: Namespace, device: Any) -> bool:
+    return "float64" in xp.__array_namespace_info__().dtypes(device=device)
 
 
 def as_float(data: object, name: str) -> Array:

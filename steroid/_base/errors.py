@@ -1,5 +1,7 @@
 """The exceptions and the warning that steroid raises."""
 
+from collections.abc import Callable
+
 
 class SteroidError(Exception):
     """Base class of every error that steroid raises on purpose."""
@@ -7,6 +9,17 @@ class SteroidError(Exception):
 
 class InputError(SteroidError, ValueError):
     """An argument or a file is not valid. The message names the cause."""
+
+
+class MemberError(InputError):
+    """One member of a batch is not valid. Whoever cut the batch from a larger one can correct its place."""
+
+    def __init__(self, describe: Callable[[tuple[int, ...]], str], place: tuple[int, ...]) -> None:
+        super().__init__(describe(place))
+        self.describe, self.place = describe, place
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return InputError, self.args
 
 
 class TooLargeError(SteroidError, MemoryError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arrays import Array, float_dtype
-from steroid._base.errors import InputError
+from steroid._base.errors import InputError, MemberError
 from steroid._base.extras import import_extra
 
 Output = tuple[tuple[int, ...], type]  # the shape for one member, and the kind; `float` follows the input
@@ -28,14 +28,25 @@ def map_batches(
     results = ",".join(f"({','.join(named)})" for named in axes)
     dtypes = [float_dtype(array) if kind is float else kind for _, kind in outputs]
 
-    def on_block(block: Array) -> Any:
-        parts = tuple(function(block))
+    def on_block(block: Array, *places: Array) -> Any:
+        try:
+            parts = tuple(function(block))
+        except MemberError as error:
+            inside = error.place[len(error.place) - len(places) :]
+            place = tuple(int(own.ravel()[at]) for own, at in zip(places, inside, strict=True))
+            raise InputError(error.describe(place)) from None
         return parts if len(parts) > 1 else parts[0]
 
-    lazy = import_extra("dask.array", "dask").apply_gufunc(
+    dask, batch = import_extra("dask.array", "dask"), range(array.ndim - core_axes)
+    places = [
+        dask.arange(array.shape[k], chunks=(array.chunks[k],))[(..., *[None] * len(batch[k + 1 :]))]
+        for k in batch
+    ]
+    lazy = dask.apply_gufunc(
         on_block,
-        "(" + ",".join(f"in{axis}" for axis in range(core_axes)) + f")->{results}",
-        array.rechunk(dict.fromkeys(range(array.ndim - core_axes, array.ndim), -1)),
+        "(" + ",".join(f"in{axis}" for axis in range(core_axes)) + ")" + ",()" * len(batch) + f"->{results}",
+        array.rechunk(dict.fromkeys(range(len(batch), array.ndim), -1)),
+        *places,
         output_sizes=sizes,
         output_dtypes=dtypes if len(dtypes) > 1 else dtypes[0],
     )

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import wraps
 from typing import Any, TypeVar
 
 from steroid._base.errors import BackendError
@@ -28,15 +28,23 @@ def untraced(item: T) -> T:
                 setattr(item, name, untraced(member))
         return item
 
+    disabled: list[Callable[..., Any]] = []
+
     @wraps(item)
     def call(*args: Any, **options: Any) -> Any:
-        return (_disabled(item) if "torch._dynamo" in sys.modules else item)(*args, **options)
+        if not disabled:
+            if "torch._dynamo" not in sys.modules:
+                return item(*args, **options)
+            disabled.append(sys.modules["torch"].compiler.disable(_disabled)(item, call))
+        return disabled[0](*args, **options)
 
+    call._torchdynamo_disable = True  # type: ignore[attr-defined]  # the caller's graph breaks here
     return call  # type: ignore[return-value]
 
 
-@cache
-def _disabled(function: Callable[..., Any]) -> Any:
+def _disabled(function: Callable[..., Any], wrapper: Callable[..., Any]) -> Any:
+    """All wrappers share one code object, which would otherwise be compiled anew for each of them."""
+    sys.modules["torch._dynamo"].eval_frame.skip_code(wrapper.__code__)
     return sys.modules["torch"].compiler.disable(function)
 
 

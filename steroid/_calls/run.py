@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
@@ -94,5 +95,6 @@ def _lazily(task: Task[R], tensor: Any, settings: Settings) -> R:
 
 def _eagerly(task: Task[R], tensor: Any, settings: Settings, fixed: bool) -> R:
     job = Job(tensor, settings, task.needs_spare_variable)
-    with Progress(settings.progress, math.prod(job.batch)) as job.progress:
+    at_home = nullcontext() if job.ws is job.home else job.home.scope()  # otherwise each step enters it
+    with at_home, Progress(settings.progress, math.prod(job.batch)) as job.progress:
         return task.solve(job, fixed)

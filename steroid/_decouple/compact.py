@@ -47,7 +47,7 @@ _GROWTH = 1.15
 _NEARLY = 1e-3  # an error from which a fit may still become exact
 _MARGIN = 30  # the error in the caller's units may be this much larger
 _ALMOST = 1e-6  # one at which it is bound to
-_TAPERED_STARTS = 24
+_TAPERED_STARTS = 48
 _TAME = 300  # branches of a larger norm, beside a unit target, only cancel each other
 
 Fits = Track[BranchFit]
@@ -116,7 +116,11 @@ class BranchSearch(Search[BranchFit]):
             track = replace(track, fit=BranchFit.of(self.problem, *self._stacked([seed]), _EXPLORING))
         while count <= most and bool(self.has_effort(track)[0]) and self.budget.allows(self._bytes(count)):
             # A bound that no size of the table explains is, as a rule, the true count.
-            ways = _SHRINKING_RESTARTS if count == self.lower_bound and self._bound_is_telling else 1
+            ways = (
+                _SHRINKING_RESTARTS
+                if count == self.lower_bound and (self._bound_is_telling or self.is_small)
+                else 1
+            )
             starts = self._restarts(count, range(count, count + ways))
             if 0 < track.fit.count < count:
                 starts.append(self._extended_by(track.fit, count - track.fit.count, starts[0]))

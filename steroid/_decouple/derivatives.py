@@ -21,6 +21,8 @@ _WIDEST_HESSIAN = 100  # inputs
 _LARGEST_PAIRED_SPAN = 64
 _PAIR_STARTS = 128
 _PAIR_STEPS = 20
+_PAIR_RENEWAL = 5  # steps after which w is solved for afresh
+_LONGEST_MOVE = 1 / 8
 
 
 def _derivatives(problem: TableProblem) -> Iterator[tuple[Space, Array]]:
@@ -133,23 +135,29 @@ def paired_directions(problem: TableProblem) -> list[tuple[Array, Array]]:
 
 
 def _pairs_orthogonal_to(space: Space, normals: Array) -> tuple[Array, Array]:
-    """Gauss-Newton steps on v, from many starts, with the best w for each, until w v^h has no component."""
+    """Gauss-Newton steps on v and w, from many starts, until w v^h has no component."""
     ws, xp, (count, outputs, _), dim = space.ws, space.ws.xp, normals.shape, space.dim
     slices = xp.reshape(space.unfold(normals, 1), (count * outputs * dim, -1))
     vectors = ws.table(spread_vectors, dim, _PAIR_STARTS)
-    for _ in range(_PAIR_STEPS):
+    for step in range(_PAIR_STEPS):
         opened = xp.reshape(
             (slices @ space.of_order(space.order - 1).powers(vectors)).mT, (-1, count, outputs, dim)
         )
         points = vectors.mT[..., None]
         matrices = (opened @ points[:, None, ...])[..., 0]
-        mixtures = ws.backend.svd(matrices)[2][:, -1:, :].mT
+        if step % _PAIR_RENEWAL == 0:
+            mixtures = ws.backend.svd(matrices)[2][:, -1:, :].mT
         components = matrices @ mixtures
         by_vector = space.order * ((mixtures.mT[:, None, ...] @ opened)[..., 0, :] - components * points.mT)
         jacobians = xp.concat([by_vector, matrices - components * mixtures.mT], axis=-1)
-        solve = ws.backend.factorize(jacobians.mT @ jacobians + 256 * ws.eps * ws.eye(dim + outputs))
-        moves = -solve(jacobians.mT @ components)[:, :dim, 0]
-        vectors = unit_columns(vectors + moves.mT / xp.clip(8 * norm(moves), min=1.0))
+        gram = jacobians.mT @ jacobians + 256 * ws.eps * ws.eye(dim + outputs)
+        change = -ws.solve(gram, jacobians.mT @ components)
+        moves = change[:, :dim, 0]
+        change = change / xp.maximum(norm(moves) / _LONGEST_MOVE, 1.0)[:, None, None]
+        vectors, mixtures = (
+            unit_columns(vectors + change[:, :dim, 0].mT),
+            unit_columns(mixtures + change[:, dim:, :]),
+        )
     [roots] = xp.nonzero((norm(components[..., 0]) < ws.eps**0.5) & (norm(moves) < ws.eps**0.3))
     if not roots.shape[0]:
         return vectors[:, :0], mixtures[:0, :, 0].mT

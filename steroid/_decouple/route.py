@@ -147,9 +147,10 @@ class Route:
         # Few samples may be met by fewer branches than the polynomials themselves have.
         is_final = self._wants_exact and not self.whole_path and (samples is None or not search.is_small)
         path: list[Branches] = []
-        if is_final and known is None and most is None and samples is None and not search.is_small:
-            known = from_fit(fit) if (fit := search.in_strides(limit)) else None
-        elif not (is_final and known):
+        in_strides = is_final and known is None and most is None and samples is None
+        if in_strides and (fit := search.in_strides(search.lower_bound if search.is_small else limit)):
+            known = from_fit(fit)
+        if not (is_final and known) and (search.is_small or not in_strides):
             bounded = most is None or most >= size or (known is not None and not self.whole_path)
             fit = search.one_by_one(limit if known is None else known.length - 1, bounded=bounded)
             path = [from_fit(own) for own in search.path[: max(0, fit.count - 1)] if self.whole_path]

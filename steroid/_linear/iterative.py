@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _MAX_ROUNDS = 8
 _MAX_ITERATIONS = 4000
 _SINGLE_PRECISION_GAIN = 1e-5  # what one round in float32 can be trusted to gain
 _SLOWEST_RATE = 0.9  # per iteration; evenly spread vectors reach 0.7
-_MARGIN = 0.7  # the true residual falls a little less than the preconditioned one
+_MARGIN = 0.7  # the true residual is a little above the one that the iterations carry
 _THREADED_FROM = 8000  # unique entries
 
 
@@ -54,7 +55,7 @@ def _in_rounds(
     abandoned = False
 
     def operator(tensors: Array) -> Array:
-        return equalize(space, ws.cast(quick.round_trip(inner.ws.cast(equalize(space, tensors)))))
+        return ws.cast(quick.round_trip(inner.ws.cast(tensors)))
 
     def worth_going_on(done: int, reached: float) -> bool:
         nonlocal abandoned
@@ -63,12 +64,12 @@ def _in_rounds(
         return not abandoned
 
     for _ in range(_MAX_ROUNDS):
-        balanced = equalize(space, residual / error)
-        aim = max(gain, _MARGIN * goal / error) * norm(balanced, keepdims=True)
+        scaled = residual / error
+        aim = max(gain, _MARGIN * goal / error) * norm(scaled, keepdims=True)
         dual = conjugate_gradients(
-            operator, balanced, aim, _MAX_ITERATIONS, worth_going_on, check_every=every
+            operator, scaled, aim, _MAX_ITERATIONS, worth_going_on, partial(equalize, space), every
         )
-        weights = weights + error * ws.cast(quick.transpose(inner.ws.cast(equalize(space, dual))))
+        weights = weights + error * ws.cast(quick.transpose(inner.ws.cast(dual)))
         residual = targets - exact.apply(weights)
         previous, error = error, float(xp.max(norm(residual)))
         if abandoned or not goal < error < previous / 2:

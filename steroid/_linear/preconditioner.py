@@ -14,6 +14,8 @@ from steroid._base.cache import cached
 from steroid._tensors import tables
 from steroid._tensors.space import Space
 
+_ONE_FACTOR = 6  # up to this order; above, its values span too many digits for one polynomial
+
 
 @cached
 def natural_weight(space: Space) -> float:
@@ -22,24 +24,35 @@ def natural_weight(space: Space) -> float:
 
 
 def equalize(space: Space, tensors: Array) -> Array:
-    """Multiply by the inverse square root of that mean, up to a constant. The map is symmetric."""
+    """Multiply by the inverse of that mean, up to a constant."""
+    if space.order <= _ONE_FACTOR:
+        return _by_power(space, tensors, -1.0)
+    return _by_power(space, _by_power(space, tensors, -0.5), -0.5)
+
+
+def _by_power(space: Space, tensors: Array, power: float) -> Array:
     if space.order < 2:
         return tensors
     ws, xp = space.ws, space.ws.xp
     down, down_factors, up, up_factors = ws.table(_laplacian, space.dim, space.order)
-    *steps, (_, leading) = _newton_form(space.dim, space.order)
+    *steps, (_, leading) = _newton_form(space.dim, space.order, power)
     result = leading * tensors
     for node, coefficient in reversed(steps):
         trace = xp.sum(ws.gather(result, down) * down_factors, axis=-2)
-        result = xp.sum(ws.gather(trace, up) * up_factors, axis=-2) - node * result + coefficient * tensors
+        raised = xp.sum(ws.gather(trace, up) * up_factors, axis=-2)
+        result = raised - node * result + coefficient * tensors if node else raised + tensors
     return result
 
 
-def _newton_form(dim: int, order: int) -> list[tuple[float, float]]:
-    """The polynomial in |x|^2 times the Laplacian that takes the wanted value on each eigenspace."""
+@cached
+def _newton_form(dim: int, order: int, power: float) -> list[tuple[float, float]]:
+    """The polynomial in |x|^2 times the Laplacian that takes the wanted value on each eigenspace.
+
+    The first node is 0, where it is 1.
+    """
     ks = np.arange(order // 2 + 1)
     nodes = 2 * ks * (2 * order - 2 * ks + dim - 2) / (order * (order - 1))
-    values = np.cumprod([1.0, *((order - k + dim / 2) / k for k in ks[1:])]) ** -0.5
+    values = np.cumprod([1.0, *((order - k + dim / 2) / k for k in ks[1:])]) ** power
     for k in ks[1:]:
         values[k:] = (values[k:] - values[k - 1 : -1]) / (nodes[k:] - nodes[:-k])
     return list(zip(nodes.tolist(), values.tolist(), strict=True))

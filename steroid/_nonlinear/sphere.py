@@ -161,8 +161,9 @@ def _uphill(points: Points) -> Array:
     # Near the top, the slope's round-off along the vector is no longer small beside the slope.
     residual = direction = points.sign * (points.slope - points.vector * dot(points.vector, points.slope))
     energy, move = dot(residual, residual), xp.zeros_like(residual)
-    enough = energy * xp.minimum(divide(energy, points.value**2), _LOOSEST_STEP**2)
-    enough = xp.maximum(enough, (ws.eps * points.value) ** 2)
+    enough = (ws.eps * points.value) ** 2
+    if dim > _UNCHECKED_DIRECTIONS:
+        enough = xp.maximum(enough, energy * xp.minimum(divide(energy, points.value**2), _LOOSEST_STEP**2))
     active = (energy > 0) & ~points.done[:, None, None]
     for number in range(1, min(dim - 1, _MOST_DIRECTIONS) + 1):
         image = points.sign * (points.value * direction - (order - 1) * points.near.bend(direction))
@@ -177,7 +178,8 @@ def _uphill(points: Points) -> Array:
         previous, energy = energy, dot(residual, residual)
         active = active & inside & (energy > enough)
         direction = (residual + divide(energy, previous) * direction) * ws.cast(active)
-        if dim > _UNCHECKED_DIRECTIONS and not bool(xp.any(active)):
+        may_ask = dim > _UNCHECKED_DIRECTIONS if ws.is_on_cpu else number % _UNCHECKED_DIRECTIONS == 0
+        if may_ask and not bool(xp.any(active)):
             break
     return move / xp.maximum(divide(norm(move, 1, keepdims=True), points.radius), 1.0)
 

@@ -27,17 +27,18 @@ def conjugate_gradients(
 
     solution, residual, direction = xp.zeros_like(targets), targets, precondition(targets)
     start, agreement = dot(targets, targets), dot(targets, direction)
-    active = start > goal**2
+    enough = goal**2
+    active = start > enough
     for done in range(1, iterations + 1):
         image = operator(direction)
         curvature = dot(direction, image)
         active = active & (curvature > 0)
-        step = xp.where(active, divide(agreement, curvature), 0.0)
+        step = xp.where(active, agreement / curvature, 0.0)
         solution, residual = solution + step * direction, residual - step * image
         energy, eased = dot(residual, residual), precondition(residual)
         previous, agreement = agreement, dot(residual, eased)
-        active = active & (energy > goal**2)
-        direction = xp.where(active, eased + divide(agreement, previous) * direction, 0.0)
+        active = active & (energy > enough)
+        direction = xp.where(active, eased + agreement / previous * direction, 0.0)
         if done % check_every == 0:
             worst = float(xp.max(xp.where(active, divide(energy, start), 0.0))) ** 0.5
             if not (worst > 0 and worth_going_on(done, worst)):

@@ -7,7 +7,7 @@ from steroid._base.cache import cached
 from steroid._kernels.workspace import Workspace
 from steroid._numerics.generic import rotation
 
-_WINDOW = 128
+_WINDOW, _DEVICE_WINDOW = 128, 2048
 
 
 def occupied(ws: Workspace, pool: Array) -> Array:
@@ -46,7 +46,7 @@ def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
     # Parallel vectors have the same shadow on a fixed direction, so sorting makes them neighbours.
     places = xp.argsort(xp.abs(ws.table(rotation, dim, 0)[:1, :] @ pool)[..., 0, :], axis=-1)
     pool, found = ws.columns(pool, places), []
-    for own in chunks(width, _WINDOW):
+    for own in chunks(width, _WINDOW if ws.is_on_cpu else _DEVICE_WINDOW):
         near = slice(max(0, own.start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
         parallel = xp.abs(pool[..., near].mT @ pool[..., own]) > cosine
         found.append(xp.any(parallel & (places[..., near, None] < places[..., None, own]), axis=-2))

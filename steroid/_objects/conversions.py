@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from steroid._base.arguments import one_of, whole_number
 from steroid._base.arrays import Array, as_float, as_real, is_lazy, require_finite
-from steroid._base.errors import InputError
+from steroid._base.errors import InputError, MemberError
 from steroid._base.lazy import map_batches
 from steroid._base.tracing import untraced
 from steroid._kernels.workspace import Workspace
@@ -178,10 +178,14 @@ class Conversions:
                 return dense.pack(
                     Space(ws, dim, 4), ws.gather(flat, cells) * factors, symmetrize, ws.budget()
                 )[0]
-            except InputError as error:
-                raise InputError(
-                    f"read as a {notation} matrix, {error}. An elastic tensor lacks full symmetry, and so "
-                    "does a matrix in the other notation"
+            except MemberError as error:
+                describe = error.describe
+                raise MemberError(
+                    lambda place: (
+                        f"read as a {notation} matrix, {describe(place)}. An elastic tensor lacks full "
+                        "symmetry, and so does a matrix in the other notation"
+                    ),
+                    error.place,
                 ) from None
 
         return cls(_converted(convert, array, 2, (tables.count(dim, 4),)), dim, 4)

@@ -211,10 +211,9 @@ class Decomposition:
         elif is_lazy(self.residual):
             facts.append("lazy")
         elif total := math.prod(self.residual.shape):
-            ws = Workspace.of(self.residual)
-            met = int(ws.xp.sum(ws.count(self.converged)))
+            met, worst = on_host(self.converged, "converged").sum(), on_host(self.residual, "residual").max()
             doubt = " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
-            facts += [f"residual<={float(ws.xp.max(self.residual)):.1e}{doubt}", f"converged={met}/{total}"]
+            facts += [f"residual<={worst:.1e}{doubt}", f"converged={met}/{total}"]
         if isinstance(self.rank_lower_bound, int):
             facts.append(f"rank_lower_bound={self.rank_lower_bound}")
         if self.method is not None:

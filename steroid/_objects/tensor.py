@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arguments import valid_order, whole_number
-from steroid._base.arrays import Array, as_float, as_real, is_lazy, require_finite
+from steroid._base.arrays import Array, as_real, is_lazy, require_finite
 from steroid._base.errors import InputError
 from steroid._base.lazy import map_batches
 from steroid._base.memory import Budget
 from steroid._base.tracing import untraced
-from steroid._kernels.workspace import Workspace, on_host
+from steroid._kernels.workspace import Workspace, floats, on_host
 from steroid._objects.conversions import Conversions
 from steroid._plots.directions import plot_glyph
 from steroid._polynomials.map import accept_points, as_polynomial_map
@@ -53,10 +53,11 @@ class SymmetricTensor(Conversions):
                 f"a tensor with dim={dim} and order={order} has {size} unique entries, but values has "
                 f"shape {tuple(array.shape)}"
             )
-        self._stored: Array | Entries | Sampled = as_float(array, "values")
+        self._stored: Array | Entries | Sampled = floats(array, "values")
         # A broadcast view can be too large even to scan. Whatever would use it refuses it.
         if not is_lazy(array) and Budget().allows(math.prod(array.shape)):
-            require_finite(self._stored, "values")
+            with self._workspace().scope():
+                require_finite(self._stored, "values")
 
     @classmethod
     def from_dense(
@@ -125,7 +126,7 @@ class SymmetricTensor(Conversions):
         >>> steroid.SymmetricTensor.from_samples([[-1], [1]], 4, kind="cumulant").values
         array([-2.])
         """
-        data, order = as_float(samples, "samples"), valid_order(order)
+        data, order = floats(samples, "samples"), valid_order(order)
         if is_lazy(data) and data.ndim > 2:
             if implicit or np.ndim(weights) > 1:
                 raise InputError("a Dask batch of samples is always packed, and takes weights of shape (m,)")
@@ -191,7 +192,9 @@ class SymmetricTensor(Conversions):
         if len(degrees) != 1 or degrees == [0]:
             raise InputError(f"the polynomial must be homogeneous and not constant; it has degrees {degrees}")
         indices = tables.entries_of(powers, degrees[0])
-        values = coefficients / Workspace.of(coefficients).from_host(tables.multiplicities_of(indices))
+        ws = Workspace.of(coefficients)
+        with ws.scope():
+            values = coefficients / ws.from_host(tables.multiplicities_of(indices))
         return cls.from_entries(indices, values[0, :] if values.shape[0] == 1 else values, powers.shape[1])
 
     @property

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from steroid._base.arguments import MAX_ORDER
-from steroid._base.arrays import Array, HostArray, as_float, chunks, require_finite
+from steroid._base.arrays import Array, HostArray, chunks, require_finite
 from steroid._base.errors import InputError
 from steroid._base.extras import import_extra
 from steroid._base.memory import Budget
 from steroid._base.tracing import untraced
-from steroid._kernels.workspace import Workspace, on_host
+from steroid._kernels.workspace import Workspace, floats, on_host
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
 
 _LISTED_NAME = re.compile(r"(?:[^\s,(]|\([^)]*\))+")  # the comma in x(1,2) separates nothing
@@ -49,7 +49,7 @@ class PolynomialMap:
     """
 
     def __init__(self, powers: Any, coefficients: Any, variables: Sequence[str] | None = None) -> None:
-        table, numbers = _exponents(powers), as_float(coefficients, "coefficients")
+        table, numbers = _exponents(powers), floats(coefficients, "coefficients")
         if numbers.ndim == 1:
             numbers = numbers[None, :]
         if numbers.ndim != 2 or numbers.shape[1] != len(table) or numbers.shape[0] == 0:
@@ -58,7 +58,8 @@ class PolynomialMap:
                 f"not {tuple(numbers.shape)}"
             )
         self.powers, self.coefficients = _summed(table, numbers)
-        require_finite(self.coefficients, "coefficients")
+        with Workspace.of(numbers).scope():
+            require_finite(self.coefficients, "coefficients")
         default = [f"u{i + 1}" for i in range(table.shape[1])]
         self.variables = _names(default if variables is None else variables)
         if len(self.variables) != table.shape[1]:
@@ -171,8 +172,9 @@ class PolynomialMap:
     def _nonzero_terms(self) -> tuple[HostArray, Array]:
         """The powers and coefficients of the monomials that some output uses."""
         ws = Workspace.of(self.coefficients)
-        [used] = ws.backend.to_host(ws.xp.any(self.coefficients != 0, axis=0)).nonzero()
-        return self.powers[used], ws.gather(self.coefficients, ws.from_host(used))
+        with ws.scope():
+            [used] = ws.backend.to_host(ws.xp.any(self.coefficients != 0, axis=0)).nonzero()
+            return self.powers[used], ws.gather(self.coefficients, ws.from_host(used))
 
 
 def as_polynomial_map(polynomials: Any) -> PolynomialMap:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from steroid._base.arguments import valid_order
 from steroid._base.arrays import Array, chunks, divide, norm, require_finite
-from steroid._base.errors import InputError
+from steroid._base.errors import InputError, MemberError
 from steroid._base.memory import Budget
 from steroid._kernels.workspace import Workspace
 from steroid._tensors import tables
@@ -93,7 +94,7 @@ def _checked(
     if bool(xp.any(gaps > precision**0.8)):
         worst = int(xp.argmax(gaps))
         place = tuple(map(int, np.unravel_index(start + worst, batch)))
-        raise InputError(_describe_asymmetry(space, ws.backend.to_host(plain[worst, :]), place))
+        raise MemberError(partial(_describe_asymmetry, space, ws.backend.to_host(plain[worst, :])), place)
     values = _average(space, plain)
     skew = norm(divide(plain - ws.gather(values, positions), peak))
     return values, divide(skew, norm(divide(plain, peak)))

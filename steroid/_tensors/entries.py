@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._base.arguments import valid_order
-from steroid._base.arrays import Array, HostArray, as_float, require_finite
+from steroid._base.arrays import Array, HostArray, require_finite
 from steroid._base.errors import InputError
 from steroid._base.memory import Budget
-from steroid._kernels.workspace import Workspace, on_host
+from steroid._kernels.workspace import Workspace, floats, on_host
 from steroid._tensors import tables
 
 
@@ -54,7 +54,7 @@ class Entries(NamedTuple):
 
 def unique_entries(indices: object, values: object, dim: int) -> Entries:
     """Check a user's entries, and keep one of each set of permutations."""
-    table, numbers = on_host(indices, "indices"), as_float(values, "values")
+    table, numbers = on_host(indices, "indices"), floats(values, "values")
     if table.ndim != 2 or numbers.ndim < 1 or numbers.shape[-1] != len(table):
         raise InputError(
             f"indices must have shape (nnz, order) and values (..., nnz), not {table.shape} and "
@@ -67,11 +67,11 @@ def unique_entries(indices: object, values: object, dim: int) -> Entries:
             f"indices must be integers from 0 to {dim - 1}, but one row is "
             f"{table[invalid.any(axis=1)][0].tolist()}"
         )
-    require_finite(numbers, "values")
     table = table.astype(np.int64)
     unique, first, owner = orbits(table)
     ws = Workspace.of(numbers)
     with ws.scope():
+        require_finite(numbers, "values")
         if len(unique) < len(table):
             ws.isolated(lambda plain: _require_agreement(ws, table, plain, first[owner]), numbers)
         return Entries(unique, ws.gather(numbers, ws.from_host(first)))
