@@ -14,6 +14,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Stand-ins take each operation through Python, so outside these files each runs in one precision.
+ON_EVERY_DEVICE = ("test_backends", "test_contracts")
+SLOW = ("simulated-device-float32", "without-float64-float32", "cupy-stand-in-float32")
+
 
 def pytest_addoption(parser):
     parser.addoption("--require-gpu", action="store_true", help="fail unless a CUDA device is found")
@@ -29,12 +33,10 @@ def rng():
     return np.random.default_rng(2014)
 
 
-@pytest.fixture(params=libraries.every(), ids=str)
-def lib(request):
-    """Each array library and device that is present, in float32 and float64."""
-    return request.param
-
-
-@pytest.fixture(params=[lib for lib in libraries.every() if lib.dtype == "float64"], ids=str)
-def lib64(request):
-    return request.param
+def pytest_generate_tests(metafunc):
+    """`lib` is each array library and device that is present, in float32 and float64; `lib64` in the second."""
+    everywhere = metafunc.module.__name__.rpartition(".")[2] in ON_EVERY_DEVICE
+    chosen = [lib for lib in libraries.every() if everywhere or str(lib) not in SLOW]
+    for name, own in (("lib", chosen), ("lib64", [lib for lib in chosen if lib.dtype == "float64"])):
+        if name in metafunc.fixturenames:
+            metafunc.parametrize(name, own, ids=str)

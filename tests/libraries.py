@@ -1,8 +1,9 @@
 """The array libraries and devices that the suite runs on. CUDA joins by itself where there is a device."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import NamedTuple
 
 import array_api_compat
@@ -11,7 +12,12 @@ import numpy as np
 import torch
 
 import cupy_stand_in
+import simulated_device
 import steroid
+
+HAS_DRIVER = Path("/proc/driver/nvidia").exists() or torch.cuda.is_available()
+if not HAS_DRIVER:
+    cupy_stand_in.install()
 
 
 class Library(NamedTuple):
@@ -61,6 +67,10 @@ def _read_only(array):
     return array
 
 
+def _moved(device, array):
+    return torch.from_numpy(array).to(device)
+
+
 def _strict(array):
     return array_api_strict.asarray(array, device=array_api_strict.Device("device1"))
 
@@ -70,7 +80,7 @@ def on_gpu():
     found = []
     if torch.cuda.is_available():
         found.append(("torch-cuda", lambda array: torch.from_numpy(array).cuda(), None))
-    if find_spec("cupy") and "cupy" in steroid.available_backends():
+    if HAS_DRIVER and find_spec("cupy") and "cupy" in steroid.available_backends():
         import cupy
 
         found.append(("cupy", cupy.asarray, None))
@@ -83,11 +93,10 @@ def every():
         ("numpy", _read_only, None),
         ("torch", torch.from_numpy, None),
         ("strict", _strict, None),
-        ("cupy-stand-in", _read_only, cupy_stand_in.make_backend()),
+        ("simulated-device", partial(_moved, simulated_device.DEVICE), None),
         *on_gpu(),
     ]
-    return [
-        Library(name, dtype, convert, backend)
-        for name, convert, backend in kinds
-        for dtype in ("float64", "float32")
-    ]
+    if not HAS_DRIVER:  # its arrays are not on the current device
+        kinds.append(("cupy-stand-in", partial(cupy_stand_in.ndarray, device=1), None))
+    found = [Library(name, dtype, *rest) for name, *rest in kinds for dtype in ("float64", "float32")]
+    return [*found, Library("without-float64", "float32", partial(_moved, simulated_device.WITHOUT_FLOAT64))]

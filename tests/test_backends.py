@@ -19,7 +19,9 @@ from steroid_backends.torch import TorchBackend
 
 @pytest.fixture
 def backend(lib):
-    return lib.backend or native_backend(lib.array([0]))
+    like = lib.array([0])
+    with (found := native_backend(like)).scope(like.device):
+        yield found
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (3,)])
@@ -55,6 +57,22 @@ def test_eigh(lib, backend, rng, batch):
 def test_a_singular_matrix_does_not_raise(lib, backend, batch):
     solve = backend.factorize(lib.array(np.ones((*batch, 3, 3))))
     assert solve(lib.array(np.ones((*batch, 3, 1)))).shape == (*batch, 3, 1)
+
+
+@pytest.mark.parametrize("shape", [(200, 40, 5), (200, 5, 40), (30, 6, 6)])
+def test_factorisations_of_many_matrices(lib, backend, rng, shape):
+    matrices = rng.standard_normal((*shape[:2], 3)) @ rng.standard_normal((shape[0], 3, shape[2]))
+    matrices[0], targets = 0, rng.standard_normal((*shape[:2], 1))
+    (basis, triangle), (left, values, right) = (
+        map(host, split(lib.array(matrices))) for split in (backend.qr, backend.svd)
+    )
+    for found in (basis @ triangle, left * values[:, None, :] @ right):
+        np.testing.assert_allclose(found, matrices, atol=10 * lib.tol)
+    for columns in (basis, left, right.mT):
+        np.testing.assert_allclose(columns.mT @ columns - np.eye(min(shape[1:])), 0, atol=lib.tol)
+    assert not np.tril(triangle, -1).any()
+    found = backend.lstsq(lib.array(matrices), lib.array(targets), lib.tol)
+    np.testing.assert_allclose(host(found), np.linalg.pinv(matrices, 1e-10) @ targets, atol=100 * lib.tol)
 
 
 def test_gram(lib, backend, rng):

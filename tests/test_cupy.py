@@ -1,89 +1,32 @@
 """What can be checked of the CuPy backend without a GPU. The contract suite also runs it on a stand-in."""
 
-import ast
 import ctypes
-import inspect
-import re
 import shutil
 import subprocess
-from functools import reduce
-from importlib.util import find_spec
-from pathlib import Path
-from types import SimpleNamespace
+import sys
 
 import numpy as np
 import pytest
 
-import cupy_stand_in
 import libraries
+import oracle
 import steroid
-from oracle import ROOT
+from cupy_stand_in import Device, kernel, ndarray, state
+from steroid_backends.cupy import KRON_ROWS_SOURCE as SOURCE
+from steroid_backends.cupy import CuPyBackend
 
-SOURCE = cupy_stand_in.load_module(cupy_stand_in.StandIn()).KRON_ROWS_SOURCE
-needs_wheel = pytest.mark.skipif(not find_spec("cupy"), reason="the CuPy wheel is not installed")
-
-
-@needs_wheel
-def test_every_name_and_call_fits_the_real_wheel():
-    import cupy
-    import cupyx
-
-    def resolve(node):
-        root, *path = ast.unparse(node).split(".")
-        return reduce(getattr, path, {"cupy": cupy, "cupyx": cupyx}[root])
-
-    def is_cupys(node):
-        return re.fullmatch(r"cupyx?(\.\w+)+", ast.unparse(node))
-
-    nodes = list(ast.walk(ast.parse((ROOT / "backends/steroid_backends/cupy.py").read_text())))
-    assert len([resolve(node) for node in nodes if isinstance(node, ast.Attribute) and is_cupys(node)]) > 15
-    calls = [node for node in nodes if isinstance(node, ast.Call) and is_cupys(node.func)]
-    for call in calls:
-        if inspect.isfunction(function := resolve(call.func)):
-            inspect.signature(function).bind(*call.args, **{keyword.arg: None for keyword in call.keywords})
-    assert hasattr(cupy.ndarray, "mT")
-    assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
-    # This module cannot be imported without the CUDA libraries, so read it.
-    text = (Path(cupyx.__file__).parent / "scipy/linalg/_solve_triangular.py").read_text()
-    assert re.search(r"def solve_triangular\(a, b, trans=0, lower=False", text)
+pytestmark = pytest.mark.skipif(libraries.HAS_DRIVER, reason="there is a device, and no stand-in")
 
 
-@needs_wheel
-def test_every_array_function_in_use_exists_for_cupy():
-    import array_api_compat.cupy as xp
-
-    text = "".join(path.read_text() for path in (ROOT / "steroid").rglob("*.py"))
-    names = set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", text))
-    assert len(names) > 30
-    for name in names:
-        reduce(getattr, name.split("."), xp)
-
-
-@needs_wheel
-@pytest.mark.skipif(any(name == "cupy" for name, *_ in libraries.on_gpu()), reason="there is a device")
-def test_no_device_is_an_error():
-    assert "cupy" not in steroid.available_backends()
-    with pytest.raises(steroid.BackendError, match="no CUDA device"):
-        steroid.decompose(np.eye(2), backend="cupy")
-
-
-@needs_wheel
-@pytest.mark.parametrize("real", ["float", "double"])
-def test_the_kernel_compiles_with_nvrtc(real):
-    from cupy_backends.cuda.libs import nvrtc
-
-    def compiled(source):
-        program = nvrtc.createProgram(source, "kron_rows.cu", [], [])
-        nvrtc.compileProgram(program, ["--gpu-architecture=sm_80"])
-        return nvrtc.getCUBIN(program)
-
-    assert b"kron_rows" in compiled(SOURCE.replace("REAL", real))
-    with pytest.raises(nvrtc.NVRTCError):
-        compiled(SOURCE)
+def test_against_the_real_wheel():
+    folder = oracle.ROOT / "tests/real_cupy"
+    command = ["-m", "pytest", "-q", "--confcutdir", folder, folder / "check_wheel.py"]
+    done = subprocess.run([sys.executable, *command], capture_output=True, text=True)
+    assert done.returncode == 0 or "could not import 'cupy'" in done.stdout, done.stdout
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
-def test_the_kernel_computes_the_product_when_built_for_the_host(tmp_path, rng):
+def test_the_kernel_computes_the_product_when_built_for_the_host(tmp_path, rng, monkeypatch):
     prelude = "#define __global__\n#define REAL double\n"
     prelude += "struct {int x;} gridDim{2}, blockDim{3}, blockIdx, threadIdx;\n"
     setter = 'extern "C" void become(int block, int thread) { blockIdx.x = block; threadIdx.x = thread; }'
@@ -99,23 +42,36 @@ def test_the_kernel_computes_the_product_when_built_for_the_host(tmp_path, rng):
             built.become(*place)
             built.kron_rows(*values)
 
-    stand_in = cupy_stand_in.StandIn()
-    stand_in.kron_rows = launch
+    monkeypatch.setattr(sys.modules["cupy"], "RawKernel", lambda source, name: kernel(launch))
     left, right = rng.standard_normal((2, 3, 5)), rng.standard_normal((2, 4, 5))
     rows = np.array([0, 2, 2, 1]), np.array([3, 0, 1, 1])
-    found = cupy_stand_in.make_backend(stand_in).kron_rows(left, right, *rows)
+    found = CuPyBackend().kron_rows(*map(ndarray, (left, right, *rows))).get()
     np.testing.assert_array_equal(found, left[:, rows[0]] * right[:, rows[1]])
 
 
 def test_eigh_is_chunked_and_a_single_matrix_goes_as_2d():
-    stand_in = cupy_stand_in.StandIn()
-    backend = cupy_stand_in.make_backend(stand_in, eigh_batch=4)
-    backend.eigh(np.ones((1, 1, 2, 2)))
-    backend.eigh(np.ones((2, 5, 2, 2)))
-    assert stand_in.eigh_shapes == [(2, 2), (4, 2, 2), (4, 2, 2), (2, 2, 2)]
+    backend = CuPyBackend(eigh_batch=4)
+    backend.eigh(ndarray(np.ones((1, 1, 2, 2))))
+    backend.eigh(ndarray(np.ones((2, 5, 2, 2))))
+    assert state.eigh_shapes[-4:] == [(2, 2), (4, 2, 2), (4, 2, 2), (2, 2, 2)]
 
 
-def test_work_happens_on_the_arrays_own_device():
-    stand_in = cupy_stand_in.StandIn()
-    assert cupy_stand_in.make_backend(stand_in).free_memory(SimpleNamespace(id=3)) == 2**32 + 5
-    assert stand_in.devices == [3]
+def test_free_memory_is_that_of_the_arrays_device_and_of_the_pools_limit(monkeypatch):
+    assert CuPyBackend().free_memory(Device(3)) == 2**32 + 3 + 5
+    monkeypatch.setattr(state, "limit", 1000)
+    assert CuPyBackend().free_memory(Device(3)) == 900
+
+
+def test_a_driver_without_the_toolkit(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", None)
+    with pytest.raises(steroid.BackendError, match="ctk"):
+        CuPyBackend()
+
+
+def test_the_stand_in_is_strict():
+    with pytest.raises(TypeError, match="Implicit"):
+        np.asarray(ndarray([1.0]))
+    with pytest.raises(TypeError, match="Unsupported"):
+        ndarray([1.0]) + np.ones(1)
+    with pytest.raises(ValueError, match="current"):
+        ndarray([1.0], device=1) + 1
