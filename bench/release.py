@@ -26,7 +26,11 @@ def _load():
     sys.path[:0] = [folder, f"{folder}/backends"]
     try:
         package = import_module("steroid")
-        for backend in ("numpy", options.backend):  # backends are imported when first used
+        for backend in (
+            "numpy",
+            "torch" if "torch" in sys.modules else "numpy",
+            options.backend,
+        ):  # backends are imported when first used
             package.decompose([1.0], backend=backend)
         return package
     finally:

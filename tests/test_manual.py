@@ -93,3 +93,8 @@ def test_composite_fibres(example):
     out = example("composite_fibres.py")
     assert "terms=6" in out and "converged=1000/1000" in out
     assert figures("within", out)[0] < 1e-10
+
+
+def test_training_on_a_field(example):
+    losses = figures("loss", example("train_field.py", "aot_eager"))
+    assert losses[-1] < losses[0] / 4
