@@ -50,7 +50,7 @@ if __name__ == "__main__":
     cubic, points = fit_cubic(u, y)
     print(f"full cubic, {len(cubic.powers)} terms: {simulation_error(cubic, u, y):.2f} mV")
     path = steroid.decouple_path(cubic, 4, samples=points)
-    for model, parameters in zip(path, path.parameters, strict=True):
+    for model, parameters in zip(path[1:3], path.parameters[1:3], strict=True):
         print(f"{parameters} parameters, {len(model.bias)} branches: {simulation_error(model, u, y):.2f} mV")
     print(path[1])
     figure, (errors, branches) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")

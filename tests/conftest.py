@@ -14,9 +14,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# Stand-ins take each operation through Python, so outside these files each runs in one precision.
-ON_EVERY_DEVICE = ("test_backends", "test_contracts")
-SLOW = ("simulated-device-float32", "without-float64-float32", "cupy-stand-in-float32")
+collect_ignore = ["cupy_stand_in.py", "real_cupy", "simulated_device.py"]  # not to be imported twice
+
+# Stand-ins take each operation through Python, so only the contracts run on all of them.
+CONTRACTS = ("test_backends", "test_contracts")
+ONLY_FOR_CONTRACTS = ("simulated-device-float32", "without-float64-float32", "cupy-stand-in-float32")
+LONG_SEARCHES = ("test_fields", "test_noise", "test_samples", "test_scale", "test_sparse")
 
 
 def pytest_addoption(parser):
@@ -34,9 +37,10 @@ def rng():
 
 
 def pytest_generate_tests(metafunc):
-    """`lib` is each array library and device that is present, in float32 and float64; `lib64` in the second."""
-    everywhere = metafunc.module.__name__.rpartition(".")[2] in ON_EVERY_DEVICE
-    chosen = [lib for lib in libraries.every() if everywhere or str(lib) not in SLOW]
+    """`lib` is each array library and device that is present, in both precisions; `lib64` in float64."""
+    module = metafunc.module.__name__.rpartition(".")[2]
+    left_out = ONLY_FOR_CONTRACTS + ("simulated-device-float64",) * (module in LONG_SEARCHES)
+    chosen = [lib for lib in libraries.every() if module in CONTRACTS or str(lib) not in left_out]
     for name, own in (("lib", chosen), ("lib64", [lib for lib in chosen if lib.dtype == "float64"])):
         if name in metafunc.fixturenames:
             metafunc.parametrize(name, own, ids=str)

@@ -20,6 +20,9 @@ class Module(_DummyBackendModule):
     def device_count(self):
         return 2
 
+    def get_amp_supported_dtype(self):
+        return [torch.float16]
+
 
 _setup_privateuseone_for_python_backend(NAME, Module())
 resolve("torch").devices += (NAME,)

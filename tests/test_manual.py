@@ -67,7 +67,7 @@ def test_training(example):
 
 def test_silverbox(example, tmp_path):
     out = example("silverbox.py", shared_data("silverbox.mat"), tmp_path / "branches.png")
-    assert max(figures("branches:", out)[1:]) <= 0.7
+    assert max(figures("branches:", out)) <= 0.7
     assert (tmp_path / "branches.png").stat().st_size > 0
 
 

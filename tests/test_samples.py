@@ -59,9 +59,6 @@ def test_kept_samples_are_the_tensor(lib, rng, order, kind, dim):
 
     result, packed = steroid.low_rank(tensor, 3, backend=lib.backend), steroid.low_rank(dense, 3)
     lib.assert_owns(*result)
-    if lib.name == "without-float64":  # the exact norm would cancel away
-        assert abs(result.residual - oracle.residual(dense, result)) < 4 * result.residual_uncertainty
-        return
     assert result.residual_uncertainty == 0
     assert result.residual == pytest.approx(oracle.residual(dense, result), **close)
     assert result.residual == pytest.approx(packed.residual, **close)

@@ -154,7 +154,7 @@ calls = [
     lambda: steroid.embed(view),
     lambda: steroid.decompose(np.broadcast_to(1.0, (100,) * 6)),
     lambda: steroid.decompose(T(np.sin(np.arange(8855.0) ** 2), 20, 4), solver="symmetric"),
-    lambda: steroid.decouple(" + ".join(f"x{i}^8" for i in range(200))),
+    lambda: steroid.decouple(" + ".join(f"x{i}^8" for i in range(200)), method="powers"),
 ]
 for function in (steroid.decompose, steroid.low_rank, steroid.z_eigenpairs, steroid.pure_powers):
     calls += [lambda f=function: f(sparse), lambda f=function: f(view)]

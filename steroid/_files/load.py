@@ -152,7 +152,8 @@ def _named(path: object) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"{file}: {error.strerror or error}") from error
     except (InputError, TooLargeError) as error:
-        raise type(error)(f"{file}: {error}") from error.__cause__
+        kind = InputError if isinstance(error, InputError) else TooLargeError
+        raise kind(f"{file}: {error}") from error.__cause__
 
 
 def _variables(file: Path) -> dict[str, Unread] | None:

@@ -68,18 +68,24 @@ class Passes:
 
             # Fit their powers to the tensor. Departure: not while they are too few to span it.
             cases, last = self._cases(number, counts), number == self.options.max_passes
-            weights, errors = by_case(ws, cases, partial(self._fit, last), targets, pool)
-            done = self._are_done(weights, errors) | last
-            if bool(xp.all(done)):
-                self.progress.finish_pass(number, float(xp.max(errors)))
-                return in_order(ws, [*parts, Terms(weights, pool)], [*rows, row])
+            too_few = (
+                pool.shape[-1] < plan.enough and number < plan.tree_passes and bool(xp.all(cases == _TOO_FEW))
+            )
+            if not too_few:
+                weights, errors = by_case(ws, cases, partial(self._fit, last), targets, pool)
+                done = self._are_done(weights, errors) | last
+                if bool(xp.all(done)):
+                    self.progress.finish_pass(number, float(xp.max(errors)))
+                    return in_order(ws, [*parts, Terms(weights, pool)], [*rows, row])
 
             # What the heads leave is the next tail.
             tails = tails - PowerMatrix(self.space, leaves).apply(head_weights)
-            reached = xp.where(
-                cases == _TOO_FEW, xp.astype(xp.max(norm(tails), axis=1), errors.dtype), errors
+            reached = ws.widest.cast(xp.max(norm(tails), axis=1))
+            self.progress.finish_pass(
+                number, float(xp.max(reached if too_few else xp.where(cases == _TOO_FEW, reached, errors)))
             )
-            self.progress.finish_pass(number, float(xp.max(reached)))
+            if too_few:
+                continue
             finished, rest = split(ws, _Members(row, targets, tails, pool, weights, cases == _SPANNING), done)
             if finished:
                 parts, rows = [*parts, Terms(finished.weights, finished.pool)], [*rows, finished.row]
