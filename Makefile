@@ -19,7 +19,8 @@ test-gpu: .venv-test/installed
 
 # For example: make bench ARGS="--backend torch --device cuda"
 bench: .venv-test/installed
-	for name in small batches fields scale short decoupling; do .venv-test/bin/python bench/$$name.py $(ARGS) || exit; done
+	for name in small batches fields crossings scale short wide decoupling files launches; do \
+		.venv-test/bin/python bench/$$name.py $(ARGS) || exit; done
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
