@@ -86,6 +86,18 @@ def test_many_branches(rng, inputs, outputs, count):
     assert_same(model, polynomial, rng.standard_normal((20, inputs)))
 
 
+def test_many_branches_under_noise(rng):
+    clean = planted_cubics(rng, 12, 3, 12)
+    noisy = PolynomialMap(
+        clean.powers, clean.coefficients + 1e-4 * rng.standard_normal(clean.coefficients.shape)
+    )
+    points = rng.standard_normal((20, 12))
+    for options in ({"tol": 1e-4}, {"branches": 12, "effort": 1e-3}):
+        model, expected = steroid.decouple(noisy, **options), direct(clean, points)
+        assert len(model.bias) == 12
+        assert np.linalg.norm(evaluate(model, points) - expected) <= 1e-4 * np.linalg.norm(expected)
+
+
 def test_a_map_without_structure(rng):
     powers = [p for p in np.ndindex(4, 4, 4, 4) if sum(p) <= 3]
     polynomial = in_units(

@@ -64,8 +64,8 @@ class BranchSearch(Search[BranchFit]):
         self.problem, self.budget = problem, budget
         self.goal = goal_within(tol, self.ws.eps, 64 * self.ws.eps)
         self._reserve(1, 1)
-        spans = derivative_spans(problem)
-        self.lower_bound = max((basis.shape[1] for _, basis in spans), default=0)  # for an exact fit
+        spans = derivative_spans(problem, tol)
+        self.lower_bound = max((span.least for span in spans), default=0)
         self._bound_is_telling = self.lower_bound < generic_bound(problem)
         plain = [
             (inputs, outputs_for(problem, inputs[None, ...])[0, ...]) for inputs in exact_directions(spans)
@@ -94,7 +94,7 @@ class BranchSearch(Search[BranchFit]):
             if self.lower_bound <= inputs.shape[1] <= most:
                 fit = BranchFit.of(self.problem, inputs[None, ...], outputs[None, ...], 0.0)
                 fit = with_best_outputs(fit)
-                if max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0]) < _NEARLY:
+                if max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0]) < _NEARLY + self.goal:
                     self._reserve(1, fit.count)
                     fit = self.best_of(self._empty, fit, _POLISH).fit
                 if self._met(fit):
@@ -232,7 +232,7 @@ class BranchSearch(Search[BranchFit]):
         return self.better(track, self.best_of(track, free, self._schedule(track, _SETTLE)))
 
     def _from_seeds(self, track: Fits, count: int) -> Fits | None:
-        if not self._seeds or not bool(self.has_effort(track)[0]):
+        if not self._seeds:
             return None
         starts = [
             (inputs[:, :count], outputs[:, :count])
@@ -240,7 +240,9 @@ class BranchSearch(Search[BranchFit]):
             else self._extended(self._seeded[at], 1)[0]
             for at, (inputs, outputs) in enumerate(self._seeds)
         ]
-        track, fits = self.minimized(track, self._started(*self._stacked(starts)), _EXPLORE)
+        track, fits = self.minimized(
+            track, self._started(*self._stacked(starts)), self._schedule(track, _EXPLORE)
+        )
         self._seeded = [
             take(self.ws, fits, self.ws.arange(len(starts))[at : at + 1]) for at in range(len(starts))
         ]

@@ -6,6 +6,7 @@ too many.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from steroid._base.arrays import Array, norm, unit_columns
 from steroid._decouple.problem import Problem, TableProblem
@@ -16,6 +17,8 @@ from steroid._numerics.pool import distinct_columns
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import numerical_rank, side_by_side
 
+_CLEAR_GAP = 0.02  # a singular value over the one before
+_BLURRED = 2  # times that: how far from a noisy span a true power may lie
 _LARGEST_SPAN = 200
 _WIDEST_HESSIAN = 100  # inputs
 _LARGEST_PAIRED_SPAN = 64
@@ -45,15 +48,33 @@ def _range(space: Space, matrix: Array) -> Array:
     return basis[:, : int(numerical_rank(sizes, space.ws.eps**0.7))]
 
 
-def derivative_spans(problem: Problem) -> list[tuple[Space, Array]]:
-    """Bases (N, rank) inside the span of the branches' v^h. The ranks bound their number from below."""
+class Span(NamedTuple):
+    """A subspace of the span of the branches' v^h."""
+
+    space: Space
+    basis: Array  # (N, rank)
+    blur: float  # about how far noise has turned it
+    least: int  # the branches that the tolerance needs, by this span alone
+
+
+def derivative_spans(problem: Problem, tol: float) -> list[Span]:
     if isinstance(problem, TableProblem):
-        return [(space, _range(space, side_by_side(columns))) for space, columns in _derivatives(problem)]
+        return [_span(space, side_by_side(columns), tol) for space, columns in _derivatives(problem)]
     assert isinstance(problem, ValueProblem)
     if problem.inputs > _WIDEST_HESSIAN:
         return []
     space, points = Space(problem.ws, problem.inputs, 2), gaussian((_LARGEST_SPAN + 1, problem.inputs))
-    return [(space, _range(space, problem.hessians(points)))]
+    return [_span(space, problem.hessians(points), tol)]
+
+
+def _span(space: Space, matrix: Array, tol: float) -> Span:
+    """Where noise fills the matrix's range, the span ends at a clear gap."""
+    basis, sizes, _ = space.ws.backend.svd(matrix)
+    sizes, round_off, blur = space.ws.backend.to_host(sizes).astype(float), space.ws.eps**0.7, 0.0
+    rank = int(numerical_rank(sizes, round_off))
+    if rank == len(sizes) > 1 and (drops := sizes[1:] / sizes[:-1]).min() < _CLEAR_GAP:
+        rank, blur = int(drops.argmin()) + 1, float(drops.min())
+    return Span(space, basis[:, :rank], blur, int(numerical_rank(sizes, max(round_off, tol))))
 
 
 def generic_bound(problem: Problem) -> int:
@@ -72,27 +93,27 @@ def top_degree_rank(problem: TableProblem) -> int:
     return max(int(_range(space, unfolding).shape[1]) for unfolding in unfoldings)
 
 
-def exact_directions(spans: list[tuple[Space, Array]]) -> list[Array]:
+def exact_directions(spans: list[Span]) -> list[Array]:
     """For each span that holds some, the vectors whose powers lie in it."""
     found: list[Array] = []
-    for space, basis in spans:
+    for space, basis, blur, _ in spans:
         rank = basis.shape[1]
         if space.order > 1 and 0 < rank < min(space.size, _LARGEST_SPAN):
             if any(_fills(space, basis, vectors) for vectors in found):
                 continue
-            vectors = _all_powers(space, basis)
+            vectors = _all_powers(space, basis, blur)
             if vectors.shape[1] and not any(_contains(other, vectors, space) for other in found):
                 found = [other for other in found if not _contains(vectors, other, space)] + [vectors]
     return found
 
 
-def _all_powers(space: Space, basis: Array) -> Array:
+def _all_powers(space: Space, basis: Array, blur: float) -> Array:
     """Where one search leaves some out, the next starts from what those found do not span."""
     ws, xp, rank = space.ws, space.ws.xp, basis.shape[1]
     found, starts = ws.zeros(space.dim, 0), basis
     while found.shape[1] < rank:
         vectors, distances = powers_in_span(space, basis[None, ...], starts[None, ...])
-        exact = vectors[0, :, : int(ws.count(distances[0, :] < ws.eps**0.3))]
+        exact = vectors[0, :, : int(ws.count(distances[0, :] < max(ws.eps**0.3, _BLURRED * blur)))]
         more = (
             distinct_columns(ws, xp.concat([found, exact], axis=1), ws.eps**0.5) if exact.shape[1] else found
         )

@@ -145,7 +145,8 @@ class Route:
         if known is None and (fit := search.at_once(limit)):
             known = from_fit(fit)
         # Few samples may be met by fewer branches than the polynomials themselves have.
-        is_final = self._wants_exact and not self.whole_path and (samples is None or not search.is_small)
+        is_fewest = self._wants_exact or (known is not None and known.length <= search.lower_bound)
+        is_final = is_fewest and not self.whole_path and (samples is None or not search.is_small)
         path: list[Branches] = []
         in_strides = is_final and known is None and most is None and samples is None
         if in_strides and (fit := search.in_strides(search.lower_bound if search.is_small else limit)):
