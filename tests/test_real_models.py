@@ -63,6 +63,13 @@ def test_the_result_does_not_depend_on_units(rng, with_samples):
     np.testing.assert_allclose(second(points * units) / [1e-6, 1e5], first(points), rtol=1e-3, atol=1e-3)
 
 
+def test_a_weak_top_degree_does_not_cost_the_low_ones_their_digits(rng):
+    polynomial = PolynomialMap.parse(
+        "1e-4(x + 2y - z)^5 + (x - y + 3z)^4 + (2x + y + z)^2 + 5z; (x - y + 3z)^4 - z"
+    )
+    assert_same(steroid.decouple(polynomial), polynomial, rng.standard_normal((20, 3)))
+
+
 def test_a_small_output_counts_for_converged():
     model = steroid.decouple(["1e15(x + y)^3", "(x - y)^3"], 1)
     assert not model.converged

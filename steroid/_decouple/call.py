@@ -1,6 +1,6 @@
 """Taking polynomials in, into balanced units on the host, and handing measured models back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,20 @@ from steroid._decouple.measure import Errors, on_coefficients, on_samples
 from steroid._decouple.result import Decoupling
 from steroid._decouple.route import Route
 from steroid._decouple.terms import TermList
-from steroid._decouple.units import Units, balancing_units
+from steroid._decouple.units import Units, balancing_units, with_inputs
 from steroid._kernels.protocol import Backend
 from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
 
-_TRIES = 3  # to bring the residual in the caller's units within a loose tolerance too
+_TRIES = 3  # to bring the residual in the caller's units within the tolerance too
 _TIGHTER = 0.9
 _LARGE_CONSTANT = 100  # beside a unit output; a larger one goes straight to the offset
+
+
+class _Try(NamedTuple):
+    models: list[Decoupling]
+    errors: Errors  # of the last
+    gave_up: bool
 
 
 class Call:
@@ -49,37 +55,40 @@ class Call:
     def models(
         self, most: int | None, show_progress: bool, *, pure_powers: bool = False, whole_path: bool = False
     ) -> list[Decoupling]:
-        shape = (len(self.constants), len(self.variables))
+        if not len(self.inputs):
+            arrays = np.zeros((0, len(self.variables))), np.zeros((0, 1)), np.zeros((len(self.constants), 0))
+            return [self._model(Branches.through_zero(*arrays)._replace(offset=self.constants))[0]]
         with np.errstate(all="ignore"), Progress(show_progress) as progress:
-            if not len(self.inputs):
-                nothing = Branches.through_zero(
-                    np.zeros((0, shape[1])), np.zeros((0, 1)), np.zeros((shape[0], 0))
-                )
-                return [self._model(nothing._replace(offset=self.constants))[0]]
-            units = balancing_units(self.varying, self.home.eps)
+            units, goal, exact = balancing_units(self.varying, self.home.eps), self.tol, self.home.default_tol
             self.units.inputs[self.inputs], self.units.outputs[self.outputs] = units
-            terms, offset = self._balanced(units, pure_powers)
-            samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
-            goal = self.tol
+            tries: list[_Try] = []
             for _ in range(_TRIES):
                 route = Route(self.ws, goal, self.effort, self.budget, progress, whole_path)
-                with self.ws.scope():
-                    path = (
-                        [route.pure_powers(terms, samples)]
-                        if pure_powers
-                        else route.path(terms, samples, most)
-                    )
-                wide = (
-                    own.in_units(units, pure_powers).widened(self.inputs, self.outputs, shape) for own in path
-                )
-                measured = [self._model(own._replace(offset=own.offset + offset)) for own in wide]
-                errors = measured[-1][1]
-                if not self.home.default_tol < errors.balanced <= self.tol < errors.residual:
+                tries.append(self._tried(route, units, most, pure_powers))
+                residual, balanced = tries[-1].errors
+                if not balanced <= self.tol < residual or route.gave_up:
                     break
-                goal = max(_TIGHTER * errors.balanced * self.tol / errors.residual, self.home.default_tol)
+                # The caller's units magnify the error. Ask for less; or for round-off, meet halfway.
+                if balanced > exact:
+                    goal = max(_TIGHTER * balanced * self.tol / residual, exact)
+                else:
+                    units = with_inputs(self.varying, np.sqrt(units.inputs))
+        best = min(tries, key=lambda own: (own.errors.balanced > self.tol, max(own.errors)))
         if most is None:
-            self._warn(errors, path[-1].length if route.gave_up else 0)
-        return [model for model, _ in measured]
+            self._warn(best.errors, best.models[-1].bias.shape[0] * best.gave_up)
+        return best.models
+
+    def _tried(self, route: Route, units: Units, most: int | None, pure_powers: bool) -> _Try:
+        (terms, offset), shape = (
+            self._balanced(units, pure_powers),
+            (len(self.constants), len(self.variables)),
+        )
+        samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
+        with self.ws.scope():
+            path = [route.pure_powers(terms, samples)] if pure_powers else route.path(terms, samples, most)
+        wide = (own.in_units(units, pure_powers).widened(self.inputs, self.outputs, shape) for own in path)
+        measured = [self._model(own._replace(offset=own.offset + offset)) for own in wide]
+        return _Try([model for model, _ in measured], measured[-1][1], route.gave_up)
 
     def _balanced(self, units: Units, pure_powers: bool) -> tuple[TermList, HostArray]:
         """The terms to solve for, and the constants that are left to the offset.

@@ -34,6 +34,7 @@ _EXPLORE = Schedule(steps=100, window=5, gain=0.02)
 _SETTLE = Schedule(steps=400, window=8, gain=1e-3)
 _STRIDE = Schedule(steps=100, window=5, gain=0.05)  # only an exact fit is of use, and that comes quickly
 _POLISH = Schedule(steps=8, window=1, gain=0.5, damping=1e-10)
+_FINISH = Schedule(steps=40, window=4, gain=0.05, damping=1e-13)
 _HURRY = Schedule(steps=7, window=2, gain=0.1)  # once the effort is spent
 _EXPLORING, _SETTLING = 1e-2, 1e-4  # restraints
 _NEW_BRANCHES = 3
@@ -94,7 +95,7 @@ class BranchSearch(Search[BranchFit]):
             if self.lower_bound <= inputs.shape[1] <= most:
                 fit = BranchFit.of(self.problem, inputs[None, ...], outputs[None, ...], 0.0)
                 fit = with_best_outputs(fit)
-                if max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0]) < _NEARLY + self.goal:
+                if self._is_rough(fit) and float(fit.error[0]) < _NEARLY + self.goal:
                     self._reserve(1, fit.count)
                     fit = self.best_of(self._empty, fit, _POLISH).fit
                 if self._met(fit):
@@ -154,7 +155,14 @@ class BranchSearch(Search[BranchFit]):
         return bool(self.succeeds(fit)[0])
 
     def _shortened(self, track: Fits) -> BranchFit:
-        return self.shrink([track], max(1, self.lower_bound))[0].fit
+        track = self.shrink([track], max(1, self.lower_bound))[0]
+        if not self._is_rough(track.fit):
+            return track.fit
+        free = BranchFit.of(self.problem, track.fit.inputs, track.fit.outputs, 0.0)
+        return self.better(track, self.best_of(track, free, _FINISH)).fit
+
+    def _is_rough(self, fit: BranchFit) -> bool:
+        return max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0])
 
     def length(self, fit: BranchFit) -> int:
         return fit.count

@@ -45,6 +45,12 @@ def balancing_units(terms: TermList, eps: float) -> Units:
     return units
 
 
+def with_inputs(terms: TermList, inputs: HostArray) -> Units:
+    """The units that go with these for the inputs."""
+    sizes = np.log(np.abs(terms.coefficients)) + terms.powers @ np.log(inputs)
+    return Units(inputs, np.exp(_shares(sizes)[1]))
+
+
 def _likeliest(terms: TermList) -> Units:
     present, powers = terms.coefficients != 0, terms.powers.astype(float)
     sizes = np.log(np.abs(terms.coefficients), out=np.full(present.shape, -np.inf), where=present)

@@ -19,7 +19,7 @@ _MAX_ITERATIONS = 4000
 _SINGLE_PRECISION_GAIN = 1e-5  # what one round in float32 can be trusted to gain
 _SLOWEST_RATE = 0.9  # per iteration; evenly spread vectors reach 0.7
 _MARGIN = 0.7  # the true residual is a little above the one that the iterations carry
-_THREADED_FROM = 8000  # unique entries
+_THREADED_FROM = 15_000  # unique entries
 
 
 def inner_space(space: Space) -> Space:

@@ -16,6 +16,7 @@ _NEWTON_STEPS = 12
 _FEW = 24  # with fewer starts than this, more cost next to nothing
 _SHIFT = 0.01  # of the power iteration: it keeps a vector whose image is zero
 _MET = 0.02  # one minus the cosine of two starts that are on their way to the same vector
+_TWINS = 1e-3  # likewise, where there are so few that none may be lost
 _PROMISING = 0.2  # a distance from the span at which Gauss-Newton steps as a rule converge
 _LONGEST_STEP = 0.5
 FAR = 2.0  # the distance of an empty place; no power is farther than 1
@@ -33,12 +34,15 @@ def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Ar
         vectors, distances = _ranked(space, basis, vectors, _MET)
         promising = max(_FEW, int(xp.max(ws.count(distances < _PROMISING))))
         vectors = vectors[..., : min(promising, vectors.shape[-1])]
+    else:
+        vectors = distinct(ws, vectors, _TWINS)[0]
     slices, finished = space.unfold(basis.mT, 1), []
     for _ in range(_NEWTON_STEPS):
         vectors, moved = _gauss_newton(space, slices, vectors)
         moving = moved > ws.eps**0.5
-        vectors, count = ws.columns(vectors, true_first(ws, moving)), int(xp.max(ws.count(moving)))
+        count = int(xp.max(ws.count(moving)))
         if count < vectors.shape[-1]:
+            vectors = ws.columns(vectors, true_first(ws, moving))
             finished.append(vectors[..., count:])
             vectors = vectors[..., :count]
         if not count:
