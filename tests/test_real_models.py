@@ -7,9 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import oracle
 import steroid
 from libraries import host
 from steroid import ConvergenceWarning, InputError, PolynomialMap
+from steroid._base.arrays import unit_columns
+from steroid._base.memory import Budget
+from steroid._base.progress import Progress
+from steroid._decouple.problem import TableProblem
+from steroid._decouple.seeds import peeled
+from steroid._decouple.terms import TermList
+from steroid._kernels.workspace import Workspace
 from test_decouple import direct, evaluate
 
 
@@ -91,6 +99,19 @@ def test_many_branches(rng, inputs, outputs, count):
     model = steroid.decouple(polynomial)
     assert len(model.bias) == count
     assert_same(model, polynomial, rng.standard_normal((20, inputs)))
+
+
+def test_crowded_branches_are_peeled_off_degree_by_degree(rng):
+    f = PolynomialMap.parse(
+        ["(x+y)^4 + (x-2y)^4 + (3x+y)^3 + x*y", "(x+y)^4 - (x-2y)^4 + 2(3x+y)^3", "(3x+y)^3 + y^2"]
+    )
+    problem = TableProblem(Workspace.of(f.coefficients), TermList(f.powers, f.coefficients), None, Budget())
+    starts = (unit_columns(rng.standard_normal((8, rows, 5))) for rows in (2, 3))
+    inputs, _ = peeled(problem, 2, tuple(starts), 1e-12, Progress())
+    true = unit_columns(np.array([[1.0, 1, 3], [1, -2, 1]]))
+    assert (
+        max(oracle.vector_error(true[:, own], inputs[0, :, own]) for own in (slice(2), slice(2, 3))) < 1e-10
+    )
 
 
 def test_many_branches_under_noise(rng):

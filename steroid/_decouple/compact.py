@@ -24,7 +24,7 @@ from steroid._decouple.derivatives import (
 )
 from steroid._decouple.directions import outputs_for, promising, with_best_outputs
 from steroid._decouple.problem import Problem, TableProblem
-from steroid._decouple.seeds import top_directions
+from steroid._decouple.seeds import peeled, top_directions
 from steroid._numerics.generic import gaussian, random_vectors
 from steroid._numerics.levenberg import Schedule
 from steroid._numerics.members import take
@@ -284,10 +284,9 @@ class BranchSearch(Search[BranchFit]):
         allowed = ws.cast(ws.from_host(np.arange(problem.degree) < problem.degree - lower[..., None]))
         mixtures = np.stack([gaussian((outputs, count), number + 100) for number in range(_TAPERED_STARTS)])
         self._reserve(_TAPERED_STARTS, count)
-        inputs = self._generic(count, range(_TAPERED_STARTS))
-        starts = BranchFit.of(
-            self.problem, inputs, unit_columns(ws.from_host(mixtures)), _EXPLORING, 1e-3, allowed
-        )
+        generic = self._generic(count, range(_TAPERED_STARTS)), unit_columns(ws.from_host(mixtures))
+        inputs, mixing = peeled(problem, full, generic, self.goal, self.progress)
+        starts = BranchFit.of(self.problem, inputs, mixing, _EXPLORING, 1e-3, allowed)
         track, fits = self.minimized(track, starts, _EXPLORE)
         best = self.best(track, fits)
         return (

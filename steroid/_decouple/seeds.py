@@ -2,20 +2,28 @@
 
 from collections.abc import Iterator
 
-from steroid._base.arrays import Array, norm
+import numpy as np
+
+from steroid._base.arrays import Array, namespace, norm
 from steroid._base.errors import TooLargeError
 from steroid._base.memory import Budget
 from steroid._base.progress import Progress
 from steroid._decompose.exact import ExactTerms
+from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._nonlinear.few_terms import few_terms
 from steroid._nonlinear.search import Request
 from steroid._numerics.generic import gaussian
+from steroid._numerics.levenberg import Schedule, minimize
+from steroid._numerics.members import take
 from steroid._paper.plan import Options
 from steroid._tensors.packed import Packed
 from steroid._tensors.space import Space
 from steroid._tensors.subspace import within_subspace
 
+_PEEL = Schedule(steps=200, window=8, gain=0.01)
+_LOWEST_PEELED = 3  # below it, a degree has too few monomials to fix its branches
+_MOST_NEW = 3  # numbers of branches that are tried for each degree
 _ROOMY = 0.6  # unknowns for each entry; with more, the search rarely finds the short sum
 
 
@@ -44,3 +52,36 @@ def top_directions(
     # A sum with as many unknowns as entries exists for any tensor, and says nothing about the branches.
     if space.order == 2 or 0 < used.shape[0] * space.dim < space.size:
         yield ws.gather(found.vectors[0, ...], used)
+
+
+def peeled(
+    problem: TableProblem, full: int, starts: tuple[Array, Array], goal: float, progress: Progress
+) -> tuple[Array, Array]:
+    """Starts (S, ., r) whose first branches fit the high degrees exactly, as far down as that can be done.
+
+    `full` branches have the top degree. Each lower one gets as few more as it needs.
+    """
+    ws, xp, (ways, _, count) = problem.ws, problem.ws.xp, starts[0].shape
+    degrees, powers = [problem.degree] * full, np.arange(1, problem.degree + 1)
+    for lowest in range(problem.degree, _LOWEST_PEELED - 1, -1):
+        part = problem.from_degree(lowest)
+        for _ in range(min(_MOST_NEW, count - len(degrees))):
+            allowed = (lowest <= powers) & (powers <= np.array(degrees)[:, None])
+            mask = ws.zeros(ways, 1, 1) + ws.cast(ws.from_host(allowed))
+            inputs, outputs = (own[..., : len(degrees)] for own in starts)
+            fits, _ = minimize(ws, BranchFit.of(part, inputs, outputs, 0.0, 0.0, mask), _PEEL, progress.step)
+            best = take(
+                ws, fits, xp.argmin(xp.where(xp.isnan(fits.error), xp.inf, fits.error), keepdims=True)
+            )
+            if float(best.error[0]) <= goal:
+                starts = _led_by(best.inputs, starts[0]), _led_by(best.outputs, starts[1])
+                break
+            degrees.append(lowest)
+        else:
+            break
+    return starts
+
+
+def _led_by(known: Array, starts: Array) -> Array:
+    xp, count = namespace(starts), known.shape[-1]
+    return xp.concat([xp.broadcast_to(known, (*starts.shape[:-1], count)), starts[..., count:]], axis=-1)
