@@ -4,7 +4,6 @@ Any generic vectors give an exact sum. These are tuned, by gradient descent on t
 weights on random tensors. At order 8 that gains a factor of three over pivoted QR, which gives the start.
 """
 
-import itertools
 import json
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from scipy.linalg import qr
 
+from steroid._linear.interpolation import _entries, _supports
 from steroid._tensors import tables
 
 # For each order: the dimension to tune at, and the number of starts.
@@ -25,16 +25,14 @@ class Level:
     """The supports of one size."""
 
     def __init__(self, dim, order, size):
-        entries = tables.indices(size, order)
-        is_own = np.count_nonzero(np.diff(entries), axis=1) == size - 1
-        supports, parts = np.array(list(itertools.combinations(range(dim), size))), (is_own, ~is_own)
-        self.positions = [torch.tensor(tables.positions_on(supports, entries[part], dim)) for part in parts]
-        self.exponents = [torch.tensor(tables.exponents_of(entries[part], size)).double() for part in parts]
+        parts, supports = _entries(size, order), _supports(dim, size)
+        self.positions = [torch.tensor(tables.positions_on(supports, part, dim).T) for part in parts]
+        self.exponents = [torch.tensor(tables.exponents_of(part, size)).double() for part in parts]
         generic = rng.standard_normal((size, CANDIDATES))
         crowd = np.sign(generic) * (1 + np.abs(generic) * np.linspace(0, 2, CANDIDATES))
         crowd /= np.linalg.norm(crowd, axis=0)
-        pivots = qr(crowd[entries[is_own]].prod(axis=1), mode="r", pivoting=True)[1]
-        self.vectors = torch.tensor(crowd[:, pivots[: is_own.sum()]], requires_grad=True)
+        pivots = qr(crowd[parts[0]].prod(axis=1), mode="r", pivoting=True)[1]
+        self.vectors = torch.tensor(crowd[:, pivots[: len(parts[0])]], requires_grad=True)
 
     def solve(self, rest):
         """The L1 norm of these supports' weights, and what they leave."""
