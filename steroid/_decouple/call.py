@@ -48,8 +48,8 @@ class Call:
             self.samples = None if samples is None else self._operating_points(samples)
             terms = TermList(source.powers, self._on_host(source.coefficients))
         self.terms = terms.only(terms.coefficients.any(axis=0))
-        self.constants = terms.coefficients[:, terms.degrees == 0].sum(axis=1)
-        self.varying, self.inputs, self.outputs = self.terms.only(self.terms.degrees > 0).compacted()
+        self.constants = terms.constants()
+        self.varying, self.inputs, self.outputs = self.terms.varying().compacted()
         self.units = Units(np.ones(terms.inputs), np.ones(len(self.constants)))
 
     def models(

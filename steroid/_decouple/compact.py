@@ -46,8 +46,8 @@ _FEW_EQUATIONS = 80
 _MANY_INPUTS = 5  # with fewer, a short sum for one degree is rarely unique where the derivatives fail
 _GROWTH = 1.15
 _NEARLY = 1e-3  # an error from which a fit may still become exact
-_MARGIN = 30  # the error in the caller's units may be this much larger
 _ALMOST = 1e-6  # one at which it is bound to
+_MARGIN = 30  # the error in the caller's units may be this much larger
 _TAPERED_STARTS = 48
 _TAME = 300  # branches of a larger norm, beside a unit target, only cancel each other
 
@@ -68,9 +68,7 @@ class BranchSearch(Search[BranchFit]):
         spans = derivative_spans(problem, tol)
         self.lower_bound = max((span.least for span in spans), default=0)
         self._bound_is_telling = self.lower_bound < generic_bound(problem)
-        plain = [
-            (inputs, outputs_for(problem, inputs[None, ...])[0, ...]) for inputs in exact_directions(spans)
-        ]
+        plain = [self._with_outputs(inputs) for inputs in exact_directions(spans)]
         self._seeds = plain + (paired_directions(problem) if isinstance(problem, TableProblem) else [])
         self._seeded: list[BranchFit] = []  # each set of exact directions grows on its own
         self._bounded = True
@@ -148,8 +146,11 @@ class BranchSearch(Search[BranchFit]):
             for inputs in top_directions(
                 self.problem, self.lower_bound, self.effort, self.budget, self.progress
             ):
-                self._seeds.append((inputs, outputs_for(self.problem, inputs[None, ...])[0, ...]))
+                self._seeds.append(self._with_outputs(inputs))
                 yield self._seeds[-1]
+
+    def _with_outputs(self, inputs: Array) -> Start:
+        return inputs, outputs_for(self.problem, inputs[None, ...])[0, ...]
 
     def _met(self, fit: BranchFit) -> bool:
         return bool(self.succeeds(fit)[0])

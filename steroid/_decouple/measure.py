@@ -14,7 +14,7 @@ from steroid._polynomials.map import values_at
 from steroid._tensors import tables
 from steroid._tensors.entries import distinct_rows
 from steroid._tensors.space import Space
-from steroid._tensors.thin import Thin
+from steroid._tensors.thin import Thin, entries_on
 
 _ITEMS = 2**20
 
@@ -37,7 +37,7 @@ def on_samples(terms: TermList, branches: Branches, samples: HostArray) -> Error
 
 def on_coefficients(terms: TermList, branches: Branches, units: Units) -> Errors:
     error = expanded(branches, terms)
-    balanced, wanted = (units.applied(part.only(part.degrees > 0)).coefficients for part in (error, terms))
+    balanced, wanted = (units.applied(part.varying()).coefficients for part in (error, terms))
     return Errors(_ratio(error.coefficients.ravel(), terms.coefficients.ravel()), _ratio(balanced, wanted))
 
 
@@ -46,7 +46,7 @@ def expanded(branches: Branches, minus: TermList) -> TermList:
     (input_map, _, series, output_map, offset), dim = branches.around(branches.bias), minus.inputs
     host, budget = Workspace.of(series), Budget()
     powers = [np.zeros((1, dim), dtype=np.int64)]
-    coefficients = [(offset - minus.coefficients[:, minus.degrees == 0].sum(axis=1))[:, None]]
+    coefficients = [(offset - minus.constants())[:, None]]
     for degree in range(1, max(series.shape[1] - 1, minus.degree) + 1):
         own = minus.only(minus.degrees == degree)
         rows, amounts = [tables.entries_of(own.powers, degree)], [-own.coefficients.T]
@@ -59,7 +59,7 @@ def expanded(branches: Branches, minus: TermList) -> TermList:
             for supports, entries in vectors.expansion(Space(host, dim, degree), weights, _ITEMS):
                 budget.hold(each * len(entries), "the model's terms")
                 local = tables.indices(supports.shape[1], degree)
-                rows.append(supports[:, local].swapaxes(0, 1).reshape(-1, degree))
+                rows.append(entries_on(supports, degree))
                 amounts.append(entries * np.repeat(tables.multiplicities_of(local), len(supports))[:, None])
         tuples = np.concatenate(rows)
         first, owners = distinct_rows(tuples)

@@ -25,7 +25,7 @@ _SMALL_TABLE = 2000  # monomials. A larger table pays only for a map that has
 _DENSE_ENOUGH = 20  # one in so many of them,
 _LARGEST_TABLE = 50_000  # or for an approximation, which has no other way
 _MOST_SAMPLES = 20_000  # that a fit to the values looks at
-_SPARSE = 2
+_SPARSE = 2  # times the table: with more branches before merging, the monomials' own form cannot win
 _EXACT = 10  # times the default tolerance
 _POINTS_PER_UNKNOWN = 4
 _VALUES_NOISE = 4096  # times eps: what a fit to values leaves where a formula has a zero
@@ -47,13 +47,12 @@ class Route:
     gave_up: bool = False  # some part is in a long form, for want of a short one
 
     def path(self, terms: TermList, samples: HostArray | None, most: int | None) -> list[Branches]:
-        varying = terms.only(terms.degrees > 0)
+        varying = terms.varying()
         largest_table = _SMALL_TABLE if most is None else _LARGEST_TABLE
         searchable = samples is not None or _is_tabled(varying, largest_table)
         known = self._without_search(varying, most, searchable)
         if known is not None:
-            constants = terms.coefficients[:, terms.degrees == 0].sum(axis=1)
-            known = known.largest_first()._replace(offset=known.offset + constants)
+            known = _with_constants(known, terms)
             if not searchable:
                 lengths = range(1, min(most or 0, known.length) + 1)
                 return [known.only(slice(length)) for length in lengths] or [known]
@@ -185,8 +184,7 @@ class Route:
         return known
 
     def _long_form(self, terms: TermList) -> Branches:
-        found = by_monomials(terms.only(terms.degrees > 0), self.ws.eps, self.budget).largest_first()
-        return found._replace(offset=found.offset + terms.coefficients[:, terms.degrees == 0].sum(axis=1))
+        return _with_constants(by_monomials(terms.varying(), self.ws.eps, self.budget), terms)
 
     def _shortest(self, *ways: Callable[[], Branches]) -> Branches:
         found, refusals = [], []
@@ -201,6 +199,11 @@ class Route:
 
     def _search(self, problem: Problem) -> BranchSearch:
         return BranchSearch(problem, self.tol, self.effort, self.budget, self.progress)
+
+
+def _with_constants(branches: Branches, terms: TermList) -> Branches:
+    """Branches for the varying terms, as a result for them all."""
+    return branches.largest_first()._replace(offset=branches.offset + terms.constants())
 
 
 def _is_tabled(terms: TermList, largest: int) -> bool:

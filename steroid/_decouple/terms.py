@@ -33,6 +33,14 @@ class TermList(NamedTuple):
     def only(self, terms: Any) -> "TermList":
         return TermList(self.powers[terms], self.coefficients[:, terms])
 
+    def constants(self) -> HostArray:
+        """One for each output."""
+        constants: HostArray = self.coefficients[:, self.degrees == 0].sum(axis=1)
+        return constants
+
+    def varying(self) -> "TermList":
+        return self.only(self.degrees > 0)
+
     def compacted(self) -> tuple["TermList", HostArray, HostArray]:
         """The map on just the inputs and outputs that it uses, and those."""
         inputs, outputs = (

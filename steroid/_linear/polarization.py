@@ -16,7 +16,7 @@ from steroid._kernels.workspace import Workspace
 from steroid._tensors import tables
 from steroid._tensors.entries import distinct_rows
 from steroid._tensors.space import Space
-from steroid._tensors.thin import Thin
+from steroid._tensors.thin import Thin, entries_on
 
 
 class Polarization(NamedTuple):
@@ -70,9 +70,7 @@ def listed_errors(space: Space, indices: HostArray, values: Array, weights: Arra
     ws, order = space.ws, space.order
     touched, amounts = [indices], [-values.mT]
     for supports, entries in vectors.expansion(space, weights, ws.block_bytes // ws.itemsize):
-        touched.append(
-            supports[:, tables.indices(supports.shape[1], order)].swapaxes(0, 1).reshape(-1, order)
-        )
+        touched.append(entries_on(supports, order))
         amounts.append(entries)
     rows = np.concatenate(touched)
     first, owners = distinct_rows(rows)

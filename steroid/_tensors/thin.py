@@ -64,6 +64,11 @@ class Thin(NamedTuple):
                 yield size, vectors[by_support[np.arange(copies)[:, None] + starts[lengths == copies]]]
 
 
+def entries_on(supports: HostArray, order: int) -> HostArray:
+    """The index tuples (L * m, order) of the entries that `Thin.expansion` gives with these supports."""
+    return supports[:, tables.indices(supports.shape[1], order)].swapaxes(0, 1).reshape(-1, order)
+
+
 def _weighted_powers(space: Space, weights: Array, vectors: Array) -> Array:
     """The unique entries (K, L, R) of each term."""
     ws, low, high = space.ws, space.order // 2, (space.order + 1) // 2
