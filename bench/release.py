@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harness import options
 
-COMMIT = "0f26cf7"
+COMMIT = "f151e79"
 
 
 def _modules():

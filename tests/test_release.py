@@ -1,6 +1,6 @@
-"""What release 0.1 promised: its signatures, its flags, its pickles and its backend protocol.
+"""What the releases promised: their signatures, their flags, their pickles and the backend protocol.
 
-The files that this reads were written by that release, and are never rewritten.
+The files that this reads were written by those releases, and are never rewritten.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import inspect
 import json
 import pickle
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import pytest
@@ -18,13 +19,18 @@ import steroid
 from steroid._cli.main import main
 
 DATA = oracle.ROOT / "tests" / "data"
-SURFACE = json.loads((DATA / "release_0.1_surface.json").read_text())
+RELEASES = ("0f26cf7", "f151e79")  # both call themselves 0.1.0
+SURFACES = {commit: json.loads((DATA / f"release_{commit}_surface.json").read_text()) for commit in RELEASES}
 EXAMPLE = oracle.dense([24, 18, 12, 6], 2, 3)
 
 
-@pytest.mark.parametrize("name", SURFACE["signatures"])
-def test_released_calls_still_bind(name):
-    item, released = reduce(getattr, name.split("."), steroid), SURFACE["signatures"][name]
+def promised(part):
+    return [(commit, name) for commit in RELEASES for name in SURFACES[commit][part]]
+
+
+@pytest.mark.parametrize(("commit", "name"), promised("signatures"))
+def test_released_calls_still_bind(commit, name):
+    item, released = reduce(getattr, name.split("."), steroid), SURFACES[commit]["signatures"][name]
     if released is None:
         return
     now = {p.name: p for p in inspect.signature(item).parameters.values() if p.name != "self"}
@@ -37,17 +43,21 @@ def test_released_calls_still_bind(name):
     assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_released_flags(command, capsys):
+@pytest.mark.parametrize(("commit", "command"), promised("flags"))
+def test_released_flags(commit, command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    assert set(SURFACE["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
+    assert set(SURFACES[commit]["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-@pytest.fixture(scope="module", params=["as released", "pickled again"])
+def unpickled(commit):
+    return pickle.loads((DATA / f"release_{commit}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=product(RELEASES, ["as released", "pickled again"]), ids=" ".join)
 def old(request):
-    objects = pickle.loads((DATA / "release_0.1.pickle").read_bytes())
-    return objects if request.param == "as released" else pickle.loads(pickle.dumps(objects))
+    commit, way = request.param
+    return unpickled(commit) if way == "as released" else pickle.loads(pickle.dumps(unpickled(commit)))
 
 
 def test_pickled_tensors(old):
@@ -86,8 +96,23 @@ def test_new_pickles_name_only_the_public_path(old):
         assert b"steroid._" not in pickle.dumps(old[name]), name
 
 
-def test_what_torch_saved():
-    saved = torch.load(DATA / "release_0.1.pt", weights_only=False)
+def test_pickles_of_what_the_second_release_added():
+    old = unpickled("f151e79")
+    assert old["samples"].values.tolist() == [5, 7, 10]
+    assert [len(model.bias) for model in old["path"]] == [1, 2]
+    assert (old["auto"].method, old["auto"].spectrum[0]) == ("search", 1)
+    assert old["approximation"].residual == pytest.approx(oracle.residual(EXAMPLE, old["approximation"]))
+
+
+def test_the_safe_loader_of_torch_takes_what_the_second_release_saved():
+    classes = [steroid.SymmetricTensor, steroid.Decomposition, steroid.ZEigenpairs, steroid.Decoupling]
+    with torch.serialization.safe_globals(classes):
+        assert list(map(type, torch.load(DATA / "release_f151e79_safe.pt"))) == classes
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_what_torch_saved(commit):
+    saved = torch.load(DATA / f"release_{commit}.pt", weights_only=False)
     np.testing.assert_allclose(saved["module"](torch.tensor([1.0, 2]).double()).detach(), [28, 53])
     assert oracle.residual(EXAMPLE, saved["torch_terms"]) < 1e-5
 
