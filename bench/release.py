@@ -8,8 +8,6 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-from harness import options
-
 COMMIT = "f151e79"
 
 
@@ -26,11 +24,8 @@ def _load():
     sys.path[:0] = [folder, f"{folder}/backends"]
     try:
         package = import_module("steroid")
-        for backend in (
-            "numpy",
-            "torch" if "torch" in sys.modules else "numpy",
-            options.backend,
-        ):  # backends are imported when first used
+        # Backends are imported when first used, which must be now.
+        for backend in {"numpy", "torch", "cupy"} & {*sys.modules, *sys.argv}:
             package.decompose([1.0], backend=backend)
         return package
     finally:

@@ -1,0 +1,83 @@
+"""What each heuristic of the searches wins, and what it costs.
+
+Every heuristic is switched off in turn, on the families of cases.py in which it can act. It wins a case if
+without it the tolerance is missed, an exact result is longer, or an approximation's residual is 1e-3 higher.
+Each tensor of a field is a case. Times are processor times on one thread.
+"""
+
+import argparse
+import time
+import warnings
+from contextlib import ExitStack
+from functools import cache
+from unittest.mock import patch
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import steroid
+from cases import FAMILIES
+from heuristics import HEURISTICS
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", help="only the heuristics or families whose names hold these words")
+parser.add_argument("--first-seed", type=int, default=1000, help="seeds below 1000 were used for tuning")
+parser.add_argument(
+    "--release", action="store_true", help="compare every family with the last release instead"
+)
+options = parser.parse_args()
+
+
+def solved(name, package=steroid):
+    """Rows of (converged, length, residual), one for each case; and the seconds for them all."""
+    build, seeds = FAMILIES[name]
+    scores, seconds = [], 0.0
+    for seed in range(options.first_seed, options.first_seed + seeds):
+        call = build(package, seed)
+        start = time.process_time()
+        result = call()
+        seconds += time.process_time() - start
+        length = len(result.bias) if hasattr(result, "bias") else np.count_nonzero(result.weights, axis=-1)
+        scores.append(np.column_stack([result.converged, length, result.residual]))
+    return np.vstack(scores), seconds
+
+
+@cache
+def with_everything(name):
+    FAMILIES[name][0](steroid, 0)()  # so that no timed call builds the first tables
+    return solved(name)
+
+
+def wins(ours, theirs):
+    (met, length, residual), (also_met, other_length, other_residual) = ours.T, theirs.T
+    unless_both_met = (met > also_met) | (residual < other_residual - 1e-3)
+    return int(np.where(met * also_met, length < other_length, unless_both_met).sum())
+
+
+def compare(title, name, other):
+    (ours, our_time), (theirs, their_time) = with_everything(name), other
+    cells = title, name, len(ours), wins(ours, theirs), wins(theirs, ours), f"{our_time / their_time:.2f}"
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def is_chosen(*names):
+    return not options.names or any(word in name for word in options.names for name in names)
+
+
+warnings.simplefilter("ignore", UserWarning)
+print("| without | family | cases | won | lost | time with, over without |\n" + "| --- " * 6 + "|")
+with threadpool_limits(1):
+    if options.release:
+        from release import release
+
+        for name in filter(is_chosen, FAMILIES):
+            FAMILIES[name][0](release, 0)()
+            compare("(the release)", name, solved(name, release))
+    else:
+        for title, (replacements, families) in HEURISTICS.items():
+            for name in (name for name in families if is_chosen(title, name)):
+                with ExitStack() as stack:
+                    for target, replacement in replacements.items():
+                        stack.enter_context(patch(f"steroid.{target}", replacement))
+                    without = solved(name)
+                compare(title, name, without)
