@@ -18,7 +18,7 @@ from dipy.reconst.shm import sh_to_sf
 import scan
 import steroid
 from harness import duration, host, place, rng, row, table, timed
-from steroid._files import volumes
+from steroid._io import volumes
 
 VOXELS, SNR, WITHIN, B_VALUE = 1000, 30, 10, 3000
 WEAKEST = 0.25  # of the largest peak, for both methods

@@ -9,7 +9,7 @@ import baseline
 import steroid
 from harness import duration, host, random_tensor, row, side_by_side, table, timed
 from release import release
-from steroid._base.cache import CACHE
+from steroid._core.cache import CACHE
 
 tensors = {order: random_tensor(5, order).to_dense() for order in range(3, 9)}
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from scipy.linalg import qr
 
-from steroid._linear.interpolation import _entries, _supports
-from steroid._tensors import tables
+from steroid._exact.interpolation import _entries, _supports
+from steroid._tensor import tables
 
 # For each order: the dimension to tune at, and the number of starts.
 SETTINGS = {1: (1, 1), 2: (20, 2), 3: (30, 6), 4: (20, 8), 5: (15, 6), 6: (13, 4), 7: (12, 2), 8: (11, 1)}

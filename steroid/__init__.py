@@ -1,24 +1,24 @@
 """Symmetric tensor decomposition and polynomial decoupling, with no rank and no initial guess."""
 
-from steroid._base.errors import BackendError, ConvergenceWarning, InputError, SteroidError, TooLargeError
-from steroid._base.version import __version__
+from steroid._core.errors import BackendError, ConvergenceWarning, InputError, SteroidError, TooLargeError
+from steroid._core.portable import PortableBackend
+from steroid._core.protocol import Backend
+from steroid._core.registry import available_backends, register_backend
+from steroid._core.version import __version__
 from steroid._decompose.api import decompose, decompose_joint
 from steroid._decompose.steps import PurePowers, embed, pure_powers
 from steroid._decouple.api import decouple, decouple_path
 from steroid._decouple.path import DecouplingPath
 from steroid._decouple.result import Decoupling
+from steroid._dispatch.decomposition import Decomposition
 from steroid._eigenpairs.api import z_eigenpairs
-from steroid._files.load import load
-from steroid._files.save import save
-from steroid._kernels.portable import PortableBackend
-from steroid._kernels.protocol import Backend
-from steroid._kernels.registry import available_backends, register_backend
+from steroid._eigenpairs.result import ZEigenpairs
+from steroid._io.load import load
+from steroid._io.save import save
 from steroid._low_rank.api import low_rank
-from steroid._objects.decomposition import Decomposition
-from steroid._objects.eigenpairs import ZEigenpairs
-from steroid._objects.tensor import SymmetricTensor
 from steroid._pickles import keep_loadable as _keep_loadable
 from steroid._polynomials.map import PolynomialMap
+from steroid._tensor.symmetric import SymmetricTensor
 
 __all__ = [
     "Backend",

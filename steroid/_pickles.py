@@ -5,13 +5,25 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-# Modules of release 0.1 that are gone. The package itself has every name that was pickled from them.
-_RETIRED = ("_decompose.paper", "_decompose.result", "_low_rank.eigenpairs", "_tensors.symmetric")
+# Modules that pickles of release 0f26cf7 name, and where their contents are now.
+_MOVED = {
+    "_base.errors": "steroid",
+    "_decompose.paper": "steroid",
+    "_decompose.result": "steroid",
+    "_files.load": "steroid._io.load",
+    "_files.save": "steroid",
+    "_kernels.portable": "steroid",
+    "_kernels.protocol": "steroid",
+    "_kernels.registry": "steroid",
+    "_low_rank.eigenpairs": "steroid",
+    "_tensors.entries": "steroid._tensor.entries",
+    "_tensors.symmetric": "steroid",
+}
 
 
 def keep_loadable(public: Iterable[Any]) -> None:
     """Let old pickles find their classes, and let new ones name only `steroid`."""
-    sys.modules.update({f"steroid.{name}": sys.modules["steroid"] for name in _RETIRED})
+    sys.modules.update({f"steroid.{old}": sys.modules[new] for old, new in _MOVED.items()})
     for item in filter(callable, public):
         item.__module__ = "steroid"
         for member in vars(item).values():  # doctest skips a method that is not of its class's module

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
-from steroid._kernels.registry import resolve
+from steroid._core.registry import resolve
 
 NAME = "simulated"
 aten = torch.ops.aten

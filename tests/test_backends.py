@@ -12,7 +12,7 @@ import oracle
 import steroid
 from libraries import host
 from steroid import BackendError, InputError
-from steroid._kernels.registry import native_backend
+from steroid._core.registry import native_backend
 from steroid_backends.numpy import NumPyBackend
 from steroid_backends.torch import TorchBackend
 

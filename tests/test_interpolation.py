@@ -12,7 +12,7 @@ import oracle
 import steroid
 from libraries import host
 from steroid import InputError, SymmetricTensor
-from steroid._tensors import thin
+from steroid._tensor import sparse_vectors as thin
 
 
 def natural_weight(dim, order):

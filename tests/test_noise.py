@@ -97,7 +97,7 @@ def test_the_plot_shows_the_spectrum_and_the_cut(rng, tmp_path):
 
 
 def test_noise_with_no_options_warns_before_the_search(rng, monkeypatch):
-    monkeypatch.setattr(steroid._nonlinear.few_terms, "shortest", None)
+    monkeypatch.setattr(steroid._low_rank.few_terms, "shortest", None)
     with pytest.raises(ConvergenceWarning, match="3 terms.*rank=3.*tol=3e-06"):
         steroid.low_rank(noisy(rng, 10, 3, 4, 1e-6)[0])
 

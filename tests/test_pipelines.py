@@ -16,9 +16,9 @@ import oracle
 import steroid
 from simulated_device import DEVICE, WITHOUT_FLOAT64, Counts
 from steroid import SymmetricTensor
-from steroid._base.cache import CACHE
 from steroid._cli import check
 from steroid._cli.main import main
+from steroid._core.cache import CACHE
 from steroid_backends.torch import TorchBackend
 
 VALUES = torch.tensor([2.0, 1, 1.5, 1.2], dtype=torch.float64)

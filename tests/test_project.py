@@ -13,11 +13,11 @@ from oracle import ROOT
 def test_imports_go_one_way():
     layers = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
     assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("steroid/*/__init__.py"))
-    for path in ROOT.glob("steroid/*/*.py"):
+    for path in ROOT.glob("steroid/_*/**/*.py"):
         imported = re.findall(r"^\s*(?:from|import) ([\w.]+)", path.read_text(), re.MULTILINE)
         assert not {name.partition(".")[0] for name in imported} & {"steroid_backends", "torch", "cupy"}, path
         used = {name.split(".")[1] for name in imported if name.startswith("steroid.")}
-        assert used <= set(layers[layers.index(path.parent.name) :]), path
+        assert used <= set(layers[layers.index(path.relative_to(ROOT).parts[1]) :]), path
 
 
 def test_everything_public_is_listed_and_has_an_example():

@@ -11,13 +11,13 @@ import oracle
 import steroid
 from libraries import host
 from steroid import ConvergenceWarning, InputError, PolynomialMap
-from steroid._base.arrays import unit_columns
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress
+from steroid._core.arrays import unit_columns
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress
+from steroid._core.workspace import Workspace
 from steroid._decouple.problem import TableProblem
 from steroid._decouple.seeds import peeled
 from steroid._decouple.terms import TermList
-from steroid._kernels.workspace import Workspace
 from test_decouple import direct, evaluate
 
 

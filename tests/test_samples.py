@@ -149,7 +149,7 @@ def test_an_estimated_residual_is_honest_and_repeatable(rng, monkeypatch):
     samples, means = mixture(rng, 3000, 60, 4)
     tensor = SymmetricTensor.from_samples(samples, 3, implicit=True)
     true = steroid.low_rank(tensor, 4).residual
-    monkeypatch.setattr(steroid._tensors.samples, "_CHEAP_PAIRS", 0)
+    monkeypatch.setattr(steroid._tensor.samples, "_CHEAP_PAIRS", 0)
     result = steroid.low_rank(tensor, 4)
     assert 0 < abs(result.residual - true) < 3 * result.residual_uncertainty < 0.2 * true
     assert result.residual == steroid.low_rank(tensor, 4).residual
@@ -160,7 +160,7 @@ def test_an_estimated_residual_is_honest_and_repeatable(rng, monkeypatch):
     # The mean of many such estimates is the true energy.
     errors = []
     for first in range(40):
-        monkeypatch.setattr(steroid._low_rank.measure, "_FIRST_PROBE", 200 * first + 1000)
+        monkeypatch.setattr(steroid._tensor.hutchinson, "_FIRST_PROBE", 200 * first + 1000)
         errors.append(steroid.low_rank(tensor, 4).residual / true - 1)
     assert abs(np.mean(errors)) < 3 * np.std(errors) / 40**0.5
     assert np.std(errors) == pytest.approx(result.residual_uncertainty / true, rel=0.5)

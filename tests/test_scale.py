@@ -16,7 +16,7 @@ import oracle
 import steroid
 from oracle import assert_exact, random_tensor
 from steroid import SymmetricTensor, TooLargeError
-from steroid._base.cache import Cache
+from steroid._core.cache import Cache
 
 
 @pytest.mark.parametrize(("dim", "order"), [(14, 4), (23, 3), (8, 6)])

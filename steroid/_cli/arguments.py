@@ -4,14 +4,14 @@ import argparse
 import re
 from typing import NoReturn
 
-from steroid._base.errors import InputError
-from steroid._base.version import __version__
-from steroid._decompose import choice
+from steroid._core.errors import InputError
+from steroid._core.version import __version__
 from steroid._decouple.api import METHODS
 from steroid._eigenpairs.api import WHICH
-from steroid._files.request import LAYOUTS
-from steroid._paper.plan import FITS, SOLVERS
-from steroid._tensors.harmonics import BASES
+from steroid._exact import choice
+from steroid._exact.steroid.plan import FITS, SOLVERS
+from steroid._io.request import LAYOUTS
+from steroid._tensor.harmonics import BASES
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
 

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray
-from steroid._base.version import __version__
+from steroid._core.arrays import Array, HostArray
+from steroid._core.portable import PortableBackend
+from steroid._core.protocol import Backend
+from steroid._core.registry import resolve
+from steroid._core.seeded import gaussian
+from steroid._core.version import __version__
+from steroid._core.workspace import on_host
 from steroid._decompose.api import decompose
 from steroid._decouple.api import decouple
 from steroid._eigenpairs.api import z_eigenpairs
-from steroid._kernels.portable import PortableBackend
-from steroid._kernels.protocol import Backend
-from steroid._kernels.registry import resolve
-from steroid._kernels.workspace import on_host
 from steroid._low_rank.api import low_rank
-from steroid._numerics.generic import gaussian
-from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
+from steroid._tensor.symmetric import SymmetricTensor
 
 _AGREEMENT = {"float64": 1e-9, "float32": 1e-3}  # of the largest value
 _PACKAGES = ("numpy", "scipy", "array-api-compat", "array_api_compat", "torch", "cupy")

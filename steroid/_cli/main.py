@@ -13,23 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.errors import BackendError, ConvergenceWarning, InputError
 from steroid._cli.arguments import build_parser
 from steroid._cli.check import check, environment
 from steroid._cli.peaks import write_peaks
 from steroid._cli.summary import Result, length_of, summarize, summarize_peaks
+from steroid._core.errors import BackendError, ConvergenceWarning, InputError
+from steroid._core.registry import backend_names, why_unavailable
 from steroid._decompose.api import decompose
 from steroid._decouple.api import decouple
 from steroid._eigenpairs.api import z_eigenpairs
-from steroid._files.load import load, load_samples
-from steroid._files.records import to_json
-from steroid._files.request import Request
-from steroid._files.save import save, writable
-from steroid._files.volumes import is_volume
-from steroid._kernels.registry import backend_names, why_unavailable
+from steroid._io.load import load, load_samples
+from steroid._io.records import to_json
+from steroid._io.request import Request
+from steroid._io.save import save, writable
+from steroid._io.volumes import is_volume
 from steroid._low_rank.api import low_rank
-from steroid._objects.tensor import SymmetricTensor
 from steroid._polynomials.map import PolynomialMap
+from steroid._tensor.symmetric import SymmetricTensor
 
 CHECK_FAILED, BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 1, 2, 3, 4, 5, 130
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arguments import whole_number
-from steroid._base.arrays import HostArray, chunks
-from steroid._base.errors import InputError
-from steroid._base.progress import Progress
+from steroid._core.arguments import whole_number
+from steroid._core.arrays import HostArray, chunks
+from steroid._core.errors import InputError
+from steroid._core.progress import Progress
 from steroid._eigenpairs.api import z_eigenpairs
-from steroid._files import volumes
-from steroid._files.save import writable
+from steroid._io import volumes
+from steroid._io.save import writable
 from steroid._low_rank.api import low_rank
-from steroid._objects.tensor import SymmetricTensor
-from steroid._tensors.harmonics import valid_basis
+from steroid._tensor.harmonics import valid_basis
+from steroid._tensor.symmetric import SymmetricTensor
 
 _RUN = 2**16  # voxels solved in one call: enough for many workers, in about 100 MiB
 _MOST_PEAKS = 1000

@@ -4,10 +4,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from steroid._base.arrays import HostArray
+from steroid._core.arrays import HostArray
 from steroid._decouple.result import Decoupling
-from steroid._objects.decomposition import Decomposition
-from steroid._objects.eigenpairs import ZEigenpairs
+from steroid._dispatch.decomposition import Decomposition
+from steroid._eigenpairs.result import ZEigenpairs
 
 Result: TypeAlias = Decomposition | Decoupling | ZEigenpairs
 

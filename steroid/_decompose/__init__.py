@@ -1,1 +1,1 @@
-"""`decompose`, and the paper's steps as public functions."""
+"""`decompose`, and the paper's steps as public functions. Their methods are in `_exact`."""

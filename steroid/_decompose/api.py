@@ -4,26 +4,27 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from steroid._base.arguments import one_of, whole_number
-from steroid._base.arrays import as_real, is_lazy, namespace
-from steroid._base.errors import InputError, TooLargeError
-from steroid._base.progress import warn_missed
-from steroid._base.tracing import untraced
-from steroid._calls.assemble import TermsTask, assemble, solve_terms
-from steroid._calls.chunks import Cost
-from steroid._calls.derivatives import Source
-from steroid._calls.job import Job, Settings, describe
-from steroid._calls.run import run
-from steroid._decompose.choice import METHODS, interpolates, require_possible, widest_result
-from steroid._decompose.exact import ExactTerms, scratch_bytes
+from steroid._core.arguments import one_of, whole_number
+from steroid._core.arrays import as_real, is_lazy, namespace
+from steroid._core.errors import InputError, TooLargeError
+from steroid._core.progress import warn_missed
+from steroid._core.protocol import Backend
+from steroid._core.tracing import untraced
 from steroid._decompose.gradients import recorded_weights
-from steroid._decompose.listed import may_be_beaten, polarization_of, polarized
-from steroid._kernels.protocol import Backend
-from steroid._linear.polarization import Polarization
-from steroid._objects.decomposition import Decomposition
-from steroid._objects.tensor import SymmetricTensor
-from steroid._paper.plan import FITS, SOLVERS, Options
-from steroid._tensors.entries import Entries
+from steroid._decompose.sparse import may_be_beaten, polarization_of, polarized
+from steroid._dispatch.assemble import TermsTask, assemble, solve_terms
+from steroid._dispatch.chunks import Cost
+from steroid._dispatch.decomposition import Decomposition
+from steroid._dispatch.derivatives import Source
+from steroid._dispatch.job import Job, Settings, describe
+from steroid._dispatch.run import run
+from steroid._exact.choice import METHODS, interpolates, require_possible, widest_result
+from steroid._exact.polarization import Polarization
+from steroid._exact.route import ExactTerms, scratch_bytes
+from steroid._exact.steroid.plan import FITS, SOLVERS, Options
+from steroid._low_rank.nonnegative import nonnegative_terms
+from steroid._tensor.entries import Entries
+from steroid._tensor.symmetric import SymmetricTensor
 
 
 @untraced
@@ -195,7 +196,7 @@ class _Decompose(TermsTask):
         return result
 
     def _packed(self, job: Job, options: Options, fixed: bool) -> tuple[Decomposition, float]:
-        exact = ExactTerms(options, job.budget, job.progress)
+        exact = ExactTerms(options, job.budget, job.progress, nonnegative_terms)
         solved = solve_terms(
             job,
             lambda space, targets: (exact(space, targets), space.ws.arange(targets.shape[0])),

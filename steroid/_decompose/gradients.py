@@ -10,20 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from steroid._base.arrays import Array, chunks
-from steroid._base.progress import Progress
-from steroid._calls.derivatives import Source
-from steroid._calls.job import Job
-from steroid._kernels.portable import Derivative
-from steroid._kernels.workspace import Workspace
-from steroid._linear import interpolation
-from steroid._linear.direct import least_squares
-from steroid._linear.iterative import pseudo_inverse
-from steroid._linear.polarization import Polarization
-from steroid._objects.decomposition import Decomposition
-from steroid._tensors.power_matrix import PowerMatrix
-from steroid._tensors.space import Space
-from steroid._tensors.thin import Thin, thin, thin_in_span
+from steroid._core.arrays import Array, chunks
+from steroid._core.portable import Derivative
+from steroid._core.progress import Progress
+from steroid._core.workspace import Workspace
+from steroid._dispatch.decomposition import Decomposition
+from steroid._dispatch.derivatives import Source
+from steroid._dispatch.job import Job
+from steroid._exact import interpolation
+from steroid._exact.fits.direct import least_squares
+from steroid._exact.fits.iterative import pseudo_inverse
+from steroid._exact.polarization import Polarization
+from steroid._tensor.power_matrix import PowerMatrix
+from steroid._tensor.space import Space
+from steroid._tensor.sparse_vectors import Thin, thin, thin_in_span
 
 _LARGEST_SVD = 4 * 10**6  # entries of X
 _SAME_VECTOR = 1e-4

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from steroid._base.arrays import Array
-from steroid._base.tracing import untraced
-from steroid._calls.job import Job, Settings
-from steroid._kernels.protocol import Backend
-from steroid._numerics.pool import occupied
-from steroid._objects.foreign import as_tensor
-from steroid._objects.tensor import SymmetricTensor
-from steroid._paper.tree import generic_leaves, grow_tree, tree_bytes
-from steroid._tensors import tables
-from steroid._tensors.power_matrix import PowerMatrix, product_bytes
-from steroid._tensors.terms import leading_signs
+from steroid._core.arrays import Array
+from steroid._core.protocol import Backend
+from steroid._core.tracing import untraced
+from steroid._dispatch.job import Job, Settings
+from steroid._exact.steroid.tree import generic_leaves, grow_tree, tree_bytes
+from steroid._tensor import tables
+from steroid._tensor.foreign import as_tensor
+from steroid._tensor.power_matrix import PowerMatrix, product_bytes
+from steroid._tensor.symmetric import SymmetricTensor
+from steroid._tensor.terms import leading_signs
+from steroid._tensor.vectors import occupied
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from steroid._base.arguments import one_of, positive_number, whole_number
-from steroid._base.errors import InputError
-from steroid._base.tracing import untraced
+from steroid._core.arguments import one_of, positive_number, whole_number
+from steroid._core.errors import InputError
+from steroid._core.protocol import Backend
+from steroid._core.tracing import untraced
 from steroid._decouple.call import Call
 from steroid._decouple.path import DecouplingPath
 from steroid._decouple.result import Decoupling
-from steroid._kernels.protocol import Backend
 
 METHODS = ("compact", "powers")
 

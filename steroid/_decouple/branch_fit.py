@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray, norm, unit_columns
+from steroid._core.arrays import Array, HostArray, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._numerics.levenberg import Point, restrained_cost
+from steroid._optimize.levenberg_marquardt import Point, restrained_cost
 
 _FAINTEST = 1e-4  # times the squared error: the damping of a branch that has no size yet
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import HostArray, divide, norm
+from steroid._core.arrays import HostArray, divide, norm
 from steroid._decouple.units import Units
-from steroid._tensors.entries import distinct_rows
+from steroid._tensor.entries import distinct_rows
 
 _ROUND_OFF = 64  # times eps, in balanced units
 _MOST_ABSORBING = 2000  # branches; among more, a few linear ones do not matter

@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._base.arguments import positive_number
-from steroid._base.arrays import HostArray, require_finite
-from steroid._base.errors import InputError
-from steroid._base.progress import Progress, warn, warn_missed
+from steroid._core.arguments import positive_number
+from steroid._core.arrays import HostArray, require_finite
+from steroid._core.errors import InputError
+from steroid._core.progress import Progress, warn, warn_missed
+from steroid._core.protocol import Backend
+from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
 from steroid._decouple.measure import Errors, on_coefficients, on_samples
+from steroid._decouple.pipeline import Route
 from steroid._decouple.result import Decoupling
-from steroid._decouple.route import Route
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units, balancing_units, with_inputs
-from steroid._kernels.protocol import Backend
-from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
 
 _TRIES = 3  # to bring the residual in the caller's units within the tolerance too

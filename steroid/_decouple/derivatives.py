@@ -8,14 +8,14 @@ too many.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from steroid._base.arrays import Array, norm, unit_columns
+from steroid._core.arrays import Array, norm, unit_columns
+from steroid._core.seeded import gaussian, spread_vectors
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.values import ValueProblem
-from steroid._nonlinear.subspace_power import powers_in_span
-from steroid._numerics.generic import gaussian, spread_vectors
-from steroid._numerics.pool import distinct_columns
-from steroid._tensors.space import Space
-from steroid._tensors.subspace import numerical_rank, side_by_side
+from steroid._low_rank.subspace_power import powers_in_span
+from steroid._tensor.compression import numerical_rank, side_by_side
+from steroid._tensor.space import Space
+from steroid._tensor.vectors import distinct_columns
 
 _CLEAR_GAP = 0.02  # a singular value over the one before
 _BLURRED = 2  # times that: how far from a noisy span a true power may lie

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from steroid._base.arrays import Array, divide, norm, unit_columns
+from steroid._core.arrays import Array, divide, norm, unit_columns
+from steroid._core.seeded import spread_vectors
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.values import ValueProblem
-from steroid._numerics.generic import spread_vectors
-from steroid._numerics.pool import distinct_columns
-from steroid._paper.tree import grow_tree
-from steroid._tensors.subspace import side_by_side
+from steroid._exact.steroid.tree import grow_tree
+from steroid._tensor.compression import side_by_side
+from steroid._tensor.vectors import distinct_columns
 
 _LEAVES = 48  # for each degree
 _EXACT = 16  # times eps

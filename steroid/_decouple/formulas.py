@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from steroid._base.arrays import HostArray, divide
+from steroid._core.arrays import HostArray, divide
 from steroid._decouple.branches import Branches
 
 

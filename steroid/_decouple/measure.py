@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import HostArray, chunks, divide
-from steroid._base.memory import Budget
+from steroid._core.arrays import HostArray, chunks, divide
+from steroid._core.memory import Budget
+from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units
-from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import values_at
-from steroid._tensors import tables
-from steroid._tensors.entries import distinct_rows
-from steroid._tensors.space import Space
-from steroid._tensors.thin import Thin, entries_on
+from steroid._tensor import tables
+from steroid._tensor.entries import distinct_rows
+from steroid._tensor.space import Space
+from steroid._tensor.sparse_vectors import Thin, entries_on
 
 _ITEMS = 2**20
 

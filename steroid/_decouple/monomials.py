@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray
-from steroid._base.cache import cached
-from steroid._kernels.workspace import Workspace
-from steroid._tensors import tables
-from steroid._tensors.entries import Entries
-from steroid._tensors.space import Space
+from steroid._core.arrays import Array, HostArray
+from steroid._core.cache import cached
+from steroid._core.workspace import Workspace
+from steroid._tensor import tables
+from steroid._tensor.entries import Entries
+from steroid._tensor.space import Space
 
 
 class Layout(NamedTuple):

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from copy import copy
 
-from steroid._base.arrays import Array, HostArray, chunks, divide, norm
-from steroid._base.memory import Budget
+from steroid._core.arrays import Array, HostArray, chunks, divide, norm
+from steroid._core.memory import Budget
+from steroid._core.workspace import Workspace
 from steroid._decouple.monomials import Monomials
 from steroid._decouple.terms import TermList
-from steroid._kernels.workspace import Workspace
 
 
 class Problem(ABC):

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arrays import Array, HostArray
-from steroid._base.extras import import_extra
-from steroid._base.tracing import untraced
+from steroid._core.arrays import Array, HostArray
+from steroid._core.extras import import_extra
+from steroid._core.registry import resolve
+from steroid._core.tracing import untraced
+from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
 from steroid._decouple.formulas import formulas, stages
 from steroid._decouple.measure import expanded
 from steroid._decouple.monomials import Monomials
 from steroid._decouple.terms import TermList
-from steroid._kernels.registry import resolve
-from steroid._kernels.workspace import Workspace
 from steroid._plots.results import plot_branches
 from steroid._polynomials.map import PolynomialMap, accept_points, by_name, power_ladder
-from steroid._tensors import tables
+from steroid._tensor import tables
 
 _LARGEST_TABLE = 100_000
 

@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steroid._base.arrays import Array, namespace, norm
-from steroid._base.errors import TooLargeError
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress
-from steroid._decompose.exact import ExactTerms
+from steroid._core.arrays import Array, namespace, norm
+from steroid._core.errors import TooLargeError
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress
+from steroid._core.seeded import gaussian
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.problem import Problem, TableProblem
-from steroid._nonlinear.few_terms import few_terms
-from steroid._nonlinear.search import Request
-from steroid._numerics.generic import gaussian
-from steroid._numerics.levenberg import Schedule, minimize
-from steroid._numerics.members import take
-from steroid._paper.plan import Options
-from steroid._tensors.packed import Packed
-from steroid._tensors.space import Space
-from steroid._tensors.subspace import within_subspace
+from steroid._exact.route import ExactTerms
+from steroid._exact.steroid.plan import Options
+from steroid._low_rank.few_terms import few_terms
+from steroid._low_rank.search import Request
+from steroid._optimize.batch import take
+from steroid._optimize.levenberg_marquardt import Schedule, minimize
+from steroid._tensor.compression import within_subspace
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
 
 _PEEL = Schedule(steps=200, window=8, gain=0.01)
 _LOWEST_PEELED = 3  # below it, a degree has too few monomials to fix its branches

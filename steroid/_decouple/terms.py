@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import HostArray
-from steroid._tensors import tables
+from steroid._core.arrays import HostArray
+from steroid._tensor import tables
 
 
 class TermList(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steroid._base.arrays import HostArray
+from steroid._core.arrays import HostArray
 from steroid._decouple.terms import TermList
 
 _ROUND_OFF = 64  # times eps

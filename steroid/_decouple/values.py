@@ -6,12 +6,12 @@ import math
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
-from steroid._base.arrays import Array, HostArray, divide, norm
+from steroid._core.arrays import Array, HostArray, divide, norm
+from steroid._core.workspace import Workspace
 from steroid._decouple.problem import Problem
 from steroid._decouple.terms import TermList
-from steroid._kernels.workspace import Workspace
 from steroid._polynomials.map import values_at
-from steroid._tensors import tables
+from steroid._tensor import tables
 
 
 class ValueProblem(Problem):

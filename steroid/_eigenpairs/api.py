@@ -5,29 +5,29 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from steroid._base.arguments import one_of, positive_number, whole_number
-from steroid._base.arrays import Array, norm
-from steroid._base.errors import InputError
-from steroid._base.lazy import Output
-from steroid._base.tracing import untraced
-from steroid._calls.chunks import Cost, map_chunks
-from steroid._calls.derivatives import Source, recorded
-from steroid._calls.job import Job, Settings
-from steroid._calls.run import Task, run
-from steroid._calls.wide import is_wide, map_forms
-from steroid._eigenpairs.extremes import Extremes, extremes_bytes, repeated_bytes
+from steroid._core.arguments import one_of, positive_number, whole_number
+from steroid._core.arrays import Array, norm
+from steroid._core.errors import InputError
+from steroid._core.lazy import Output
+from steroid._core.protocol import Backend
+from steroid._core.tracing import untraced
+from steroid._dispatch.chunks import Cost, map_chunks
+from steroid._dispatch.derivatives import Source, recorded
+from steroid._dispatch.implicit import is_wide, map_forms
+from steroid._dispatch.job import Job, Settings
+from steroid._dispatch.run import Task, run
 from steroid._eigenpairs.gradients import pair_sensitivity
+from steroid._eigenpairs.implicit import WideExtremes
+from steroid._eigenpairs.maxima import Extremes, extremes_bytes, repeated_bytes
+from steroid._eigenpairs.result import ZEigenpairs
 from steroid._eigenpairs.stationary import Stationary
-from steroid._eigenpairs.wide import WideExtremes
-from steroid._kernels.protocol import Backend
-from steroid._low_rank.measure import probed_energy
-from steroid._nonlinear.sketch import leading_subspace
-from steroid._objects.eigenpairs import ZEigenpairs
-from steroid._tensors.form import Form
-from steroid._tensors.implicit import Implicit
-from steroid._tensors.packed import Packed, contraction_bytes
-from steroid._tensors.space import Space, normalized
-from steroid._tensors.terms import join, leading_signs
+from steroid._tensor.form import Form
+from steroid._tensor.hutchinson import probed_energy
+from steroid._tensor.implicit import Implicit
+from steroid._tensor.packed import Packed, contraction_bytes
+from steroid._tensor.range_finder import leading_subspace
+from steroid._tensor.space import Space, normalized
+from steroid._tensor.terms import join, leading_signs
 
 WHICH = ("largest", "smallest")
 _BLOCKS = 32  # in a chunk

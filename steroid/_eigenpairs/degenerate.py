@@ -4,8 +4,8 @@ Such a point is located only to a root of the precision, so its copies lie far a
 of a whole curve of them.
 """
 
-from steroid._base.arrays import Array, unit_columns
-from steroid._tensors.form import Form
+from steroid._core.arrays import Array, unit_columns
+from steroid._tensor.form import Form
 
 SAME_VALUE = 10  # times the tolerance
 _BETWEEN = 0.382  # not a half, where symmetry likes to put a third stationary point

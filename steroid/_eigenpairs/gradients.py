@@ -1,10 +1,10 @@
 """How an eigenpair follows its tensor: the value by x.dG, and the vector by the inverse curvature."""
 
-from steroid._base.arrays import Array, divide
-from steroid._calls.derivatives import Sensitivity
-from steroid._nonlinear.sphere import tangent_solve
-from steroid._tensors.form import Form
-from steroid._tensors.packed import Packed
+from steroid._core.arrays import Array, divide
+from steroid._dispatch.derivatives import Sensitivity
+from steroid._eigenpairs.sphere import tangent_solve
+from steroid._tensor.form import Form
+from steroid._tensor.packed import Packed
 
 
 def pair_sensitivity(form: Form, values: Array, vectors: Array) -> Sensitivity:

@@ -8,17 +8,17 @@ import math
 
 import numpy as np
 
-from steroid._base.arrays import Array, chunks, unit_columns
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress
+from steroid._core.arrays import Array, chunks, unit_columns
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress
+from steroid._core.seeded import gaussian, random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
-from steroid._eigenpairs.extremes import closeness
-from steroid._nonlinear.candidates import TO_THE_TOP, lobe_climbs, lobe_starts, strongest
-from steroid._nonlinear.sphere import climb, per_member, seek, sphere_bytes, standing, tangent_curvatures
-from steroid._numerics.generic import gaussian, random_vectors
-from steroid._numerics.pool import distinct_columns
-from steroid._paper.tree import tree_bytes
-from steroid._tensors.packed import Packed
+from steroid._eigenpairs.maxima import closeness
+from steroid._eigenpairs.sphere import climb, per_member, seek, sphere_bytes, standing, tangent_curvatures
+from steroid._eigenpairs.starts import TO_THE_TOP, lobe_climbs, lobe_starts, strongest
+from steroid._exact.steroid.tree import tree_bytes
+from steroid._tensor.packed import Packed
+from steroid._tensor.vectors import distinct_columns
 
 _STEPS = 40  # a start that wanders for longer costs more than a new one; a degenerate pair needs them
 _MORE_STEPS = 160  # for those that are then nearly there

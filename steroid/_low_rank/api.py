@@ -4,27 +4,27 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from steroid._base.arguments import positive_number, whole_number
-from steroid._base.errors import TooLargeError
-from steroid._base.lazy import Output
-from steroid._base.progress import warn_missed
-from steroid._base.tracing import untraced
-from steroid._calls.assemble import Solved, TermsTask, assemble, joined, solve_terms
-from steroid._calls.chunks import Cost
-from steroid._calls.derivatives import Source, recorded
-from steroid._calls.job import Job, Settings
-from steroid._calls.run import run
-from steroid._calls.wide import is_wide, map_forms
-from steroid._kernels.protocol import Backend
+from steroid._core.arguments import positive_number, whole_number
+from steroid._core.errors import TooLargeError
+from steroid._core.lazy import Output
+from steroid._core.progress import warn_missed
+from steroid._core.protocol import Backend
+from steroid._core.tracing import untraced
+from steroid._dispatch.assemble import Solved, TermsTask, assemble, joined, solve_terms
+from steroid._dispatch.chunks import Cost
+from steroid._dispatch.decomposition import Decomposition
+from steroid._dispatch.derivatives import Source, recorded
+from steroid._dispatch.implicit import is_wide, map_forms
+from steroid._dispatch.job import Job, Settings
+from steroid._dispatch.run import run
 from steroid._low_rank.auto import AutoRank
+from steroid._low_rank.few_terms import search_cost
 from steroid._low_rank.gradients import term_sensitivity
+from steroid._low_rank.implicit import NoNarrowCore, WideTerms
 from steroid._low_rank.method import ShortTerms
-from steroid._low_rank.wide import NoNarrowCore, WideTerms
-from steroid._nonlinear.few_terms import search_cost
-from steroid._nonlinear.search import Request
-from steroid._objects.decomposition import Decomposition
-from steroid._tensors import tables
-from steroid._tensors.moments import Sampled
+from steroid._low_rank.search import Request
+from steroid._tensor import tables
+from steroid._tensor.moments import Sampled
 
 _BLOCKS = 48  # in a chunk: the last slow members of every fit cost the same for a chunk of any size
 

@@ -2,17 +2,17 @@
 
 from functools import partial
 
-from steroid._base.arrays import Array, divide
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress, warn
+from steroid._core.arrays import Array, divide
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress, warn
+from steroid._low_rank.catalecticant import unfolding_bytes
+from steroid._low_rank.few_terms import Found
 from steroid._low_rank.method import ShortTerms
-from steroid._nonlinear.few_terms import Found
-from steroid._nonlinear.search import Request
-from steroid._nonlinear.spectrum import choose_rank
-from steroid._nonlinear.unfolding import unfolding_bytes
-from steroid._tensors.packed import Packed
-from steroid._tensors.space import Space
-from steroid._tensors.terms import Terms, by_case
+from steroid._low_rank.search import Request
+from steroid._low_rank.spectrum import choose_rank
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
+from steroid._tensor.terms import Terms, by_case
 
 
 class AutoRank:

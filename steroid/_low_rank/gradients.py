@@ -3,12 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
-from steroid._base.arrays import Array, divide
-from steroid._calls.derivatives import Sensitivity
-from steroid._nonlinear.refine import Rules, TermFit
-from steroid._nonlinear.sphere import tangent_solve
-from steroid._tensors.form import Form
-from steroid._tensors.packed import Packed
+from steroid._core.arrays import Array, divide
+from steroid._dispatch.derivatives import Sensitivity
+from steroid._eigenpairs.sphere import tangent_solve
+from steroid._low_rank.least_squares import Rules, TermFit
+from steroid._tensor.form import Form
+from steroid._tensor.packed import Packed
 
 _TIED = 64  # times eps
 

@@ -2,26 +2,26 @@
 
 from functools import partial
 
-from steroid._base.arrays import Array, norm
-from steroid._base.errors import TooLargeError
-from steroid._base.memory import Budget
-from steroid._base.progress import Progress, warn
-from steroid._decompose.exact import ExactTerms
-from steroid._kernels.workspace import Workspace
-from steroid._nonlinear.columns import MAX_PASSES, fit_nonnegative
-from steroid._nonlinear.few_terms import Found, few_terms
-from steroid._nonlinear.grid import has_grid
-from steroid._nonlinear.narrow import FEWEST_DIMENSIONS, holds_its_share, narrowing
-from steroid._nonlinear.polish import polished
-from steroid._nonlinear.search import Request
-from steroid._nonlinear.spectrum import noise_floor
-from steroid._numerics.pool import distinct
-from steroid._paper.plan import Options
-from steroid._paper.tree import generic_leaves, grow_tree
-from steroid._tensors.packed import Packed
-from steroid._tensors.space import Space
-from steroid._tensors.subspace import numerical_rank, within_subspace
-from steroid._tensors.terms import Terms, by_case, either, errors_of, one_by_one, significant
+from steroid._core.arrays import Array, norm
+from steroid._core.errors import TooLargeError
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress, warn
+from steroid._core.workspace import Workspace
+from steroid._eigenpairs.grid import has_grid
+from steroid._exact.route import ExactTerms
+from steroid._exact.steroid.plan import Options
+from steroid._exact.steroid.tree import generic_leaves, grow_tree
+from steroid._low_rank.column_generation import MAX_PASSES, fit_nonnegative
+from steroid._low_rank.few_terms import Found, few_terms
+from steroid._low_rank.narrow import FEWEST_DIMENSIONS, holds_its_share, narrowing
+from steroid._low_rank.polish import polished
+from steroid._low_rank.search import Request
+from steroid._low_rank.spectrum import noise_floor
+from steroid._tensor.compression import numerical_rank, within_subspace
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
+from steroid._tensor.terms import Terms, by_case, either, errors_of, one_by_one, significant
+from steroid._tensor.vectors import distinct
 
 _CHEAP_BASIC = 1000  # unique entries; for more, only one pass of the basic fit is worth a try
 _ROUND_OFF = 64  # times eps

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from steroid._base.extras import import_extra
+from steroid._core.extras import import_extra
 
 
 def new_axes(rows: int, columns: int, width: float, height: float = 3, **settings: str) -> Any:

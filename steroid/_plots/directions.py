@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arguments import whole_number
-from steroid._base.arrays import HostArray, divide
-from steroid._base.errors import InputError
-from steroid._base.extras import import_extra
+from steroid._core.arguments import whole_number
+from steroid._core.arrays import HostArray, divide
+from steroid._core.errors import InputError
+from steroid._core.extras import import_extra
 from steroid._plots.canvas import new_axes
 
 _PARALLELS = 60

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arrays import HostArray
-from steroid._base.errors import InputError
+from steroid._core.arrays import HostArray
+from steroid._core.errors import InputError
 from steroid._plots.canvas import new_axes
 
 _PANELS_PER_ROW = 4

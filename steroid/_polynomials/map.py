@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from steroid._base.arguments import MAX_ORDER
-from steroid._base.arrays import Array, HostArray, chunks, require_finite
-from steroid._base.errors import InputError
-from steroid._base.extras import import_extra
-from steroid._base.memory import Budget
-from steroid._base.tracing import untraced
-from steroid._kernels.workspace import Workspace, floats, on_host
+from steroid._core.arguments import MAX_ORDER
+from steroid._core.arrays import Array, HostArray, chunks, require_finite
+from steroid._core.errors import InputError
+from steroid._core.extras import import_extra
+from steroid._core.memory import Budget
+from steroid._core.tracing import untraced
+from steroid._core.workspace import Workspace, floats, on_host
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
 
 _LISTED_NAME = re.compile(r"(?:[^\s,(]|\([^)]*\))+")  # the comma in x(1,2) separates nothing

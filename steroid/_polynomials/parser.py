@@ -12,8 +12,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NoReturn
 
-from steroid._base.arguments import MAX_ORDER
-from steroid._base.errors import InputError
+from steroid._core.arguments import MAX_ORDER
+from steroid._core.errors import InputError
 from steroid._polynomials.names import Names
 from steroid._polynomials.statements import statements
 from steroid._polynomials.tokens import CLOSING, Source, Token

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
-from steroid._base.errors import InputError
+from steroid._core.errors import InputError
 
 _FRACTIONS = "¼-¾⅐-⅞"
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"

@@ -1,1 +1,0 @@
-"""What every layer uses: errors, input checks, the table cache, memory limits and progress."""

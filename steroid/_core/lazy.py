@@ -1,0 +1,53 @@
+"""Dask arrays: eager functions, mapped over the chunks of the batch axes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from steroid._core.arrays import Array, float_dtype
+from steroid._core.errors import InputError, MemberError
+from steroid._core.extras import import_extra
+
+Output = tuple[tuple[int, ...], type]  # the shape for one member, and the kind; `float` follows the input
+
+
+def map_batches(
+    function: Callable[[Array], Sequence[Array]],
+    array: Array,
+    core_axes: int,
+    outputs: Sequence[Output],
+) -> list[Array]:
+    """Lazy results of `function`, which sees whole trailing `core_axes`."""
+    if np.isnan(array.shape).any():
+        raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() first")
+    axes = [
+        {f"out{k}_{axis}": size for axis, size in enumerate(shape)} for k, (shape, _) in enumerate(outputs)
+    ]
+    sizes = {name: size for named in axes for name, size in named.items()}
+    results = ",".join(f"({','.join(named)})" for named in axes)
+    dtypes = [float_dtype(array) if kind is float else kind for _, kind in outputs]
+
+    def on_block(block: Array, *places: Array) -> Any:
+        try:
+            parts = tuple(function(block))
+        except MemberError as error:
+            inside = error.place[len(error.place) - len(places) :]
+            place = tuple(int(own.ravel()[at]) for own, at in zip(places, inside, strict=True))
+            raise InputError(error.describe(place)) from None
+        return parts if len(parts) > 1 else parts[0]
+
+    dask, batch = import_extra("dask.array", "dask"), range(array.ndim - core_axes)
+    places = [
+        dask.arange(array.shape[k], chunks=(array.chunks[k],))[(..., *[None] * len(batch[k + 1 :]))]
+        for k in batch
+    ]
+    lazy = dask.apply_gufunc(
+        on_block,
+        "(" + ",".join(f"in{axis}" for axis in range(core_axes)) + ")" + ",()" * len(batch) + f"->{results}",
+        array.rechunk(dict.fromkeys(range(len(batch), array.ndim), -1)),
+        *places,
+        output_sizes=sizes,
+        output_dtypes=dtypes if len(dtypes) > 1 else dtypes[0],
+    )
+    return list(lazy) if len(outputs) > 1 else [lazy]

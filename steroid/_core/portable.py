@@ -1,0 +1,142 @@
+"""Every kernel in the bare Array API standard."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from steroid._core.arrays import Array, HostArray, device_of, divide, namespace
+from steroid._core.memory import free_host_memory
+
+
+class PortableBackend:
+    """The backend for any library that follows the Array API, and the base class of the others.
+
+    It computes in the input's own library. See `Backend` for what each method must do.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> class Verbose(steroid.PortableBackend):
+    ...     def eigh(self, matrices):
+    ...         print("eigh")
+    ...         return super().eigh(matrices)
+    >>> steroid.pure_powers([[2.0, 1.0], [1.0, 2.0]], backend=Verbose()).eigendecompositions
+    eigh
+    1
+    """
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        values, vectors = namespace(matrices).linalg.eigh(matrices)
+        return values, vectors
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        left, values, right = namespace(matrices).linalg.svd(matrices, full_matrices=False)
+        return left, values, right
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        basis, triangle = namespace(matrices).linalg.qr(matrices)
+        return basis, triangle
+
+    def lstsq(self, matrices: Array, targets: Array, rcond: float) -> Array:
+        left, values, right = self.svd(matrices)
+        kept = values > rcond * values[..., :1]
+        inverse = divide(namespace(values).astype(kept, values.dtype), values)
+        return right.mT @ (inverse[..., None] * (left.mT @ targets))
+
+    def factorize(self, matrices: Array) -> Callable[[Array], Array]:
+        xp = namespace(matrices)
+
+        def solve(targets: Array) -> Array:
+            # The standard has no triangular solve, so a Cholesky factor would be of no use.
+            try:
+                return xp.linalg.solve(matrices, targets)
+            except (ValueError, RuntimeError):  # a zero pivot; each library has its own exception
+                return self.lstsq(matrices, targets, float(xp.finfo(matrices.dtype).eps))
+
+        return solve
+
+    def gram(self, matrices: Array) -> Array:
+        return matrices @ matrices.mT
+
+    def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:
+        xp, axis = namespace(left), left.ndim - 2
+        return xp.take(left, left_rows, axis=axis) * xp.take(right, right_rows, axis=axis)
+
+    def adopt(self, array: Array, to_host: Callable[[Array], HostArray]) -> Array:
+        return array
+
+    def to_host(self, array: Array) -> HostArray:
+        try:
+            return np.asarray(array)
+        except (TypeError, ValueError, RuntimeError):  # it lives on another device
+            return np.from_dlpack(array, device="cpu")
+
+    def from_host(self, array: HostArray, xp: Any, dtype: Any, device: Any) -> Array:
+        return xp.asarray(array, dtype=dtype, device=device)
+
+    def scope(self, device: Any) -> AbstractContextManager[object]:
+        return np.errstate(all="ignore")  # rejected trial steps may overflow; results are checked
+
+    def free_memory(self, device: Any) -> int:
+        return free_host_memory()
+
+    def block_bytes(self, device: Any) -> int:
+        return 4 * 2**20
+
+    def tracks_gradient(self, array: Array) -> bool:
+        return False
+
+    def detach(self, array: Array) -> Array:
+        return array
+
+    def attach(self, result: Array, source: Array, pullback: Callable[[Array], Array]) -> Array:
+        return result
+
+    # The kernels below are optional. They use `self` only through the protocol, so they serve any backend.
+
+    def namespace(self, xp: Any, crowded: bool) -> Any:
+        """The functions to compute with, given the library's namespace `xp`.
+
+        `crowded` announces arrays whose first axis is long while the others are tiny.
+        """
+        return xp
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        """The eigenvalues (..., m) alone."""
+        return self.eigh(matrices)[0]
+
+    def solve(self, matrices: Array, targets: Array) -> Array:
+        """What `factorize` solves, for matrices that are used once."""
+        return self.factorize(matrices)(targets)
+
+    def add_rows(self, rows: Array, positions: Array, size: int) -> Array:
+        """Sums (size, k) of `rows` (m, k), each added at its position (m,). The standard cannot scatter."""
+        values = self.to_host(rows)
+        sums = np.zeros((size, rows.shape[1]), values.dtype)
+        np.add.at(sums, self.to_host(positions), values)
+        return self.from_host(sums, namespace(rows), rows.dtype, device_of(rows))
+
+    def examples(self) -> Iterator[tuple[str, Callable[[HostArray], Array]]]:
+        """For a self-test, each device's name and a function that puts a NumPy array there."""
+        yield "cpu", np.asarray
+
+    def isolated(self, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
+        """`function` of the bare arrays, unseen by automatic differentiation.
+
+        It takes any further leading axes, which all arrays share, as a batch, and its results have them too.
+        """
+        return function(*map(self.detach, arrays))
+
+    def linearized(self, result: Array, source: Array, derivative: "Derivative", *constants: Array) -> Array:
+        """`result`, recorded as a function of `source` with this derivative."""
+        return self.attach(result, source, lambda gradient: derivative.pull(gradient, *constants))
+
+
+class Derivative(NamedTuple):
+    """A linear map and its transpose. Each takes a direction and then some constants, as `isolated` would."""
+
+    push: Callable[..., Array]
+    pull: Callable[..., Array]
+    is_constant: bool  # so that higher derivatives follow from it; otherwise asking for them must raise

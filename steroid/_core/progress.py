@@ -1,0 +1,78 @@
+"""What a long call tells the user: log records, a progress bar and warnings."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Callable
+from threading import Lock
+from typing import Self
+
+from steroid._core.errors import ConvergenceWarning
+
+logger = logging.getLogger("steroid")
+
+_BETWEEN = ("steroid.", "steroid_backends.", "torch._dynamo.", "torch._functorch.", "torch.autograd.function")
+
+
+class Cancelled(Exception):
+    """Ends a worker thread's chunk, once the call has failed or been interrupted elsewhere."""
+
+
+class Progress:
+    """Counts the steps of one tensor, or the members of a batch, and keeps each pass's largest residual."""
+
+    def __init__(self, show: bool = False, members: int = 1, unit: str = " tensors") -> None:
+        self.history: list[float] = []
+        self.cancelled = False
+        self._bar, self._lock, self._counts_steps = None, Lock(), members == 1
+        if show:
+            from tqdm.auto import tqdm
+
+            total, unit = (None, " steps") if self._counts_steps else (members, unit)
+            self._bar = tqdm(desc="steroid", total=total, unit=unit)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def step(self, steps: int = 1) -> None:
+        if self.cancelled:
+            raise Cancelled
+        if self._bar is not None and self._counts_steps:
+            self._bar.update(steps)
+
+    def finish_members(self, members: int) -> None:
+        if self._bar is not None and not self._counts_steps:
+            self._bar.update(members)
+
+    def finish_pass(self, number: int, residual: float) -> None:
+        with self._lock:
+            self.history += [0.0] * (number - len(self.history))
+            self.history[number - 1] = max(self.history[number - 1], residual)
+        self.advance(f"pass {number}", residual)
+
+    def advance(self, stage: str, residual: float, steps: int = 1) -> None:
+        self.report(stage, lambda: residual)
+        self.step(steps)
+
+    def report(self, stage: str, residual: Callable[[], float]) -> None:
+        """The residual is read from the device only if somebody will see it."""
+        if logger.isEnabledFor(logging.DEBUG):
+            logger.debug("%s: residual %.2e", stage, residual())
+        if self._bar is not None and self._counts_steps:
+            self._bar.set_postfix_str(f"{stage}, residual {residual():.1e}", refresh=False)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's own line, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_missed(residual: float, tol: float, advice: str) -> None:
+    warn(f"the residual {residual:.2e} is above tol={tol:.2e}; {advice}")

@@ -1,0 +1,74 @@
+"""What must be known about PyTorch's tracers before any backend is chosen. PyTorch is never imported here."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+from steroid._core.errors import BackendError
+
+T = TypeVar("T", bound=Callable[..., Any])
+
+
+def untraced(item: T) -> T:
+    """A public function, or a class's public methods, that `torch.compile` calls and does not look into.
+
+    Inside, loops end when the data says so and tables are built in NumPy. Neither can be compiled.
+    """
+    if inspect.isclass(item):
+        for name, member in list(vars(item).items()):
+            if name.startswith("_") and name not in ("__init__", "__call__"):
+                continue
+            if isinstance(member, classmethod):
+                setattr(item, name, classmethod(untraced(member.__func__)))
+            elif isinstance(member, property) and name == "values":
+                setattr(item, name, property(untraced(member.fget)))  # type: ignore[type-var]
+            elif inspect.isfunction(member):
+                setattr(item, name, untraced(member))
+        return item
+
+    disabled: list[Callable[..., Any]] = []
+
+    @wraps(item)
+    def call(*args: Any, **options: Any) -> Any:
+        if not disabled:
+            if "torch._dynamo" not in sys.modules:
+                return item(*args, **options)
+            disabled.append(sys.modules["torch"].compiler.disable(_disabled)(item, call))
+        return disabled[0](*args, **options)
+
+    call._torchdynamo_disable = True  # type: ignore[attr-defined]  # the caller's graph breaks here
+    return call  # type: ignore[return-value]
+
+
+def _disabled(function: Callable[..., Any], wrapper: Callable[..., Any]) -> Any:
+    """All wrappers share one code object, which would otherwise be compiled anew for each of them."""
+    sys.modules["torch._dynamo"].eval_frame.skip_code(wrapper.__code__)
+    return sys.modules["torch"].compiler.disable(function)
+
+
+def readable(array: Any) -> Any:
+    """The array without the wrappers of `torch.func`, and so with any axes that `vmap` hides."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(array, torch.Tensor):
+        return array
+    require_values(array)
+    return torch.func.debug_unwrap(array)
+
+
+def require_values(array: Any) -> None:
+    """Refuse the stand-ins that tracers pass, before anything that is made from them can be cached."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(array, torch.Tensor):
+        return
+    keys = torch._C._TorchDispatchModeKey
+    traced = (
+        any(torch._C._get_dispatch_mode(key) for key in (keys.FAKE, keys.PROXY)) or torch.jit.is_tracing()
+    )
+    transforms = [layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()]
+    if traced or array.is_meta or "Functionalize" in transforms:
+        raise BackendError(
+            "steroid's work depends on the values of its input, so it cannot be exported, traced or "
+            "functionalized; call it outside that part of the model. torch.compile does work"
+        )

@@ -1,0 +1,215 @@
+"""Where a computation happens: a backend, a namespace, a dtype and a device."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from steroid._core.arrays import (
+    Array,
+    HostArray,
+    Namespace,
+    as_float,
+    as_real,
+    device_of,
+    float_dtype,
+    has_float64,
+    is_lazy,
+    library,
+    namespace,
+)
+from steroid._core.cache import CACHE, cached
+from steroid._core.errors import InputError
+from steroid._core.memory import Budget
+from steroid._core.portable import PortableBackend
+from steroid._core.protocol import Backend
+from steroid._core.registry import native_backend, resolve
+
+_CACHED_EYE = 64
+_CROWD = 64  # members; from here, and up to
+_TINY_PROBLEM = 32  # unknowns each, loops run faster across the members than within them
+
+
+class Workspace:
+    """Creates arrays that match the user's, so that none strays to another device or dtype.
+
+    `library` is the arrays' own namespace, and `xp` is the backend's choice of functions for them.
+    """
+
+    def __init__(self, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool) -> None:
+        self.backend, self.library, self.dtype, self.device = backend, library, dtype, device
+        self.crowded = crowded
+        self.xp = self._optional("namespace")(library, crowded)
+        self.eigvalsh, self.solve = self._optional("eigvalsh"), self._optional("solve")
+        self.add_rows = self._optional("add_rows")
+        self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
+        self._takes_any_shape = getattr(self.xp, "takes_any_shape", False)
+        self.itemsize = 4 if dtype == library.float32 else 8
+        self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
+        self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
+        self.block_bytes = backend.block_bytes(device)
+
+    def _optional(self, kernel: str) -> Callable[..., Any]:
+        """A kernel beyond the protocol: the backend's own, or else the portable one."""
+        return getattr(self.backend, kernel, None) or partial(getattr(PortableBackend, kernel), self.backend)
+
+    @classmethod
+    def of(cls, array: Array, backend: Backend | None = None) -> "Workspace":
+        if is_lazy(array):
+            raise InputError("this function does not take Dask arrays; call .compute() first")
+        return cls._shared(
+            backend or native_backend(array), namespace(array), float_dtype(array), device_of(array), False
+        )
+
+    @classmethod
+    def _shared(
+        cls, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool
+    ) -> "Workspace":
+        """One object for equal workspaces, so that it can be part of a cache key."""
+        key = (id(backend), library, dtype == library.float32, str(device), crowded)
+        return CACHE.get(key) or CACHE.remember(key, lambda: cls(backend, library, dtype, device, crowded))
+
+    def for_members(self, members: int, unknowns: int) -> "Workspace":
+        """The workspace that suits this many problems of this size."""
+        crowded = members >= _CROWD and unknowns <= _TINY_PROBLEM
+        return self._shared(self.backend, self.library, self.dtype, self.device, crowded)
+
+    def using(self, choice: str | Backend | None) -> "Workspace":
+        """The workspace in which the chosen backend computes on this one's arrays."""
+        return self._native if choice is None else self._adopted_by(resolve(choice))
+
+    @cached_property
+    def _native(self) -> "Workspace":
+        return self._adopted_by(self.backend)
+
+    def _adopted_by(self, backend: Backend) -> "Workspace":
+        with self.scope():
+            probe = self.zeros(1)
+        adopted = backend.adopt(probe, self.backend.to_host)
+        return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
+
+    def with_dtype(self, dtype: Any) -> "Workspace":
+        return self._shared(self.backend, self.library, dtype, self.device, self.crowded)
+
+    @cached_property
+    def widest(self) -> "Workspace":
+        """This workspace in float64, if the device has it."""
+        return self.with_dtype(self.xp.float64) if has_float64(self.library, self.device) else self
+
+    def scope(self) -> AbstractContextManager[object]:
+        return self.backend.scope(self.device)
+
+    def budget(self, max_memory: float | None = None) -> Budget:
+        return Budget(max_memory, lambda: self.backend.free_memory(self.device))
+
+    def table(self, build: Callable[..., Any], *args: Hashable) -> Any:
+        """The host table `build(*args)`, moved to the device once."""
+        key = (build, args, self)
+        found = CACHE.get(key)
+        return CACHE.remember(key, lambda: self._move(build(*args))) if found is None else found
+
+    def _move(self, table: Any) -> Any:
+        if isinstance(table, tuple):
+            return tuple(map(self._move, table))
+        return self.from_host(table) if isinstance(table, np.ndarray) else table
+
+    def from_host(self, array: HostArray) -> Array:
+        """Floats take this workspace's dtype; integers become indices."""
+        dtype = {"f": self.dtype, "b": self.xp.bool}.get(array.dtype.kind, self.xp.int64)
+        return self.backend.from_host(array, self.xp, dtype, self.device)
+
+    def receive(self, array: Array, source: "Workspace") -> Array:
+        """An array of `source`, brought here."""
+        if source is self or (source.library is self.library and source.device == self.device):
+            return array
+        if source.library is not self.library:
+            array = self.backend.adopt(array, source.backend.to_host)
+            if namespace(array) is not self.library:
+                return self.from_host(source.backend.to_host(array))
+        return array_api_compat.to_device(array, self.device)
+
+    def accept(self, data: object, name: str) -> Array:
+        """A user's second array, such as points, made to match the first. Host data is moved."""
+        array = as_real(data, name)
+        if isinstance(array, np.ndarray):
+            return self.from_host(array.astype(float, copy=False) if array.dtype.kind != "f" else array)
+        if namespace(array) is not self.library or device_of(array) != self.device:
+            raise InputError(
+                f"{name} is a {library(array)} array on {device_of(array)}, but it is used "
+                f"with {library(self.zeros(1))} arrays on {self.device}; convert one of them"
+            )
+        return self.cast(array)
+
+    def arranged(self, array: Array) -> Array:
+        """`array` in the memory order that the backend's functions keep."""
+        return self.xp.concat([array]) if self.crowded else array
+
+    @property
+    def is_on_cpu(self) -> bool:
+        return "cpu" in str(self.device).lower()
+
+    def cast(self, array: Array) -> Array:
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, size: int) -> Array:
+        if size <= _CACHED_EYE:
+            return self.table(_identity, size)
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def arange(self, size: int) -> Array:
+        return self.xp.arange(size, dtype=self.xp.int64, device=self.device)
+
+    def pad(self, array: Array, size: int) -> Array:
+        """`array` with zeros added to its last axis, up to `size`."""
+        missing = size - array.shape[-1]
+        return self.xp.concat([array, self.zeros(*array.shape[:-1], missing)], axis=-1) if missing else array
+
+    def gather(self, array: Array, positions: Array) -> Array:
+        """``array[..., positions]``, for positions of any shape."""
+        xp = self.xp
+        if positions.ndim == 1 or self._takes_any_shape:
+            return xp.take(array, positions, axis=array.ndim - 1)
+        flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
+        return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
+
+    def scatter(self, array: Array, positions: HostArray, size: int) -> Array:
+        """Zeros (..., size) with `array` at the given distinct positions. The standard can only gather."""
+        sources = np.full(size, len(positions))
+        sources[positions] = np.arange(len(positions))
+        return self.gather(self.pad(array, len(positions) + 1), self.from_host(sources))
+
+    def columns(self, matrices: Array, chosen: Array) -> Array:
+        """From each matrix (..., n, R), its own columns `chosen` (..., k)."""
+        if chosen.ndim == 2 and chosen.shape[0] == 1:
+            return self.xp.take(matrices, chosen[0, :], axis=matrices.ndim - 1)
+        return self.xp.take_along_axis(matrices, chosen[..., None, :], axis=-1)
+
+    def count(self, mask: Array) -> Array:
+        """The number of true entries along the last axis."""
+        return self.xp.count_nonzero(mask, axis=-1)
+
+
+@cached
+def _identity(size: int) -> HostArray:
+    return np.eye(size)
+
+
+def on_host(data: object, name: str) -> HostArray:
+    """A user's small table, such as indices or exponents, as a NumPy array."""
+    array = as_real(data, name)
+    return native_backend(array).to_host(array)
+
+
+def floats(data: object, name: str) -> Array:
+    """A user's array in the precision that it is computed in, converted on its own device."""
+    array = as_real(data, name)
+    if is_lazy(array) or isinstance(array, np.ndarray):
+        return as_float(array, name)
+    with Workspace.of(array).scope():
+        return as_float(array, name)

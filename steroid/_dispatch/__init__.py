@@ -1,0 +1,3 @@
+"""What every public function does around its method: input in and results out, for batches, Dask and
+derivatives.
+"""

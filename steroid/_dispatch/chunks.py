@@ -1,0 +1,59 @@
+"""A batch is worked through in chunks, whose size depends on the memory but never on the threads."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import NamedTuple, TypeVar
+
+from steroid._core.arrays import Array, chunks
+from steroid._core.threads import BLAS, default_workers, in_threads
+from steroid._dispatch.job import Job
+from steroid._tensor.space import Space
+
+_BUDGET_SHARE = 4  # a chunk takes at most this part of the budget, which leaves the rest to the method
+_MANY = 8  # members in a chunk; fewer are so large that BLAS makes better use of the cores
+
+T = TypeVar("T")
+
+
+class Cost(NamedTuple):
+    """What a method needs, in bytes."""
+
+    held: int  # for each member, throughout
+    used: int = 0  # for each member, at times; the method asks the budget for it
+    scratch: int = 0  # likewise, for a chunk of any size
+    blocks: int = 8  # the size of a chunk, in the device's blocks
+    unknowns: int | None = None  # of one member's nonlinear fit
+
+
+def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: int = 1) -> list[T]:
+    """``work(space, entries (B, K, N))`` for each chunk."""
+    ws, budget, members = job.ws, job.budget, math.prod(job.batch) // stack
+    if members == 1:
+        budget.hold(cost.held, job.work)
+        with ws.scope():
+            return [work(job.space, job.entries(stack))]
+    with ws.scope():
+        entries = job.entries(stack)
+    each = cost.held + cost.used
+    step = budget.how_many(
+        _BUDGET_SHARE * cost.held + cost.used, min(members, cost.blocks * ws.block_bytes // each)
+    )
+    step = math.ceil(members / math.ceil(members / step)) if members else step  # no short chunk at the end
+    budget.hold(step * cost.held, job.work)
+
+    def on_chunk(rows: slice) -> T:
+        own = ws.for_members(rows.stop - rows.start, cost.unknowns) if cost.unknowns else ws
+        with own.scope():
+            result = work(job.space.within(own), own.arranged(entries[rows, ...]))
+        job.progress.finish_members(rows.stop - rows.start)
+        return result
+
+    slices, workers = chunks(members, step), 1
+    if len(slices) > 1:
+        wanted = job.settings.workers or (default_workers() if step >= _MANY and ws.is_on_cpu else 1)
+        workers = budget.how_many(step * each + cost.scratch, min(wanted, len(slices)))
+    if workers == 1:
+        return [on_chunk(rows) for rows in slices]
+    with BLAS.on_one_thread() if step >= _MANY else nullcontext():
+        return in_threads(on_chunk, slices, workers, job.progress)

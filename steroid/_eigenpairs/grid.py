@@ -1,0 +1,103 @@
+"""In two or three dimensions, a fixed grid of directions shows a form's every lobe.
+
+Its values there are one matrix product, and taking away a term that lies on the grid is one row of a
+table of cosines. So greedy starts cost less than a single step of a fit.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from steroid._core.arrays import Array, HostArray
+from steroid._core.cache import cached
+from steroid._core.seeded import rotation
+from steroid._tensor import tables
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
+
+_PER_ORDER = {2: 8, 3: 24}  # directions for each unit of order, by dimension: a lobe holds about ten
+_SHADE = 0.15  # how much lower the first lobe is made to look, so that its own shoulders are no rivals
+_FINER = 2  # times as many, to tell a shoulder from a peak
+_NEIGHBOURS = {2: 2, 3: 5}
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+
+
+def has_grid(space: Space) -> bool:
+    return space.dim in _PER_ORDER
+
+
+def grid_size(space: Space) -> int:
+    return _PER_ORDER[space.dim] * space.order
+
+
+@cached
+def directions(dim: int, count: int) -> HostArray:
+    """Unit vectors (n, count) that cover half the circle, or half the sphere on Fibonacci's spiral."""
+    fractions = (np.arange(count) + 0.5) / count
+    if dim == 2:
+        return np.stack([np.cos(np.pi * fractions), np.sin(np.pi * fractions)])
+    angles, radii = _GOLDEN_ANGLE * np.arange(count), np.sqrt(1 - fractions**2)
+    return np.stack([radii * np.cos(angles), radii * np.sin(angles), fractions])
+
+
+def powers_of(vectors: HostArray, order: int) -> HostArray:
+    """The coordinates (N, count) of a table of vectors' powers."""
+    powers: HostArray = vectors[tables.indices(len(vectors), order)].prod(axis=1)
+    return powers * tables.scales(len(vectors), order)[:, None]
+
+
+@cached
+def _tables(dim: int, order: int, count: int) -> tuple[HostArray, HostArray, HostArray]:
+    grid = directions(dim, count)
+    return np.ascontiguousarray(grid.T), powers_of(grid, order), (grid.T @ grid) ** order
+
+
+def greedy_vectors(form: Packed, count: int, positive: bool) -> Array:
+    """Vectors (B, n, count), each where the form is largest once the ones before are taken away."""
+    ws, dim, order = form.space
+    xp = ws.library  # here each member's values lie side by side, whatever the backend likes elsewhere
+    grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
+    values, picks = form.coordinates @ powers, []
+    while True:
+        best = xp.argmax(values if positive else xp.abs(values), axis=1)
+        picks.append(xp.take(grid, best, axis=0)[..., None])
+        if len(picks) == count:
+            return ws.xp.concat(picks, axis=-1)
+        values -= xp.take_along_axis(values, best[:, None], axis=1) * xp.take(overlaps, best, axis=0)
+
+
+def grid_peaks(form: Packed, sign: float, count: int, turn: int) -> Array:
+    """Vectors (B, n, count): the highest peaks of `sign` times the form on a fine grid, turned in one of
+    many ways. Where peaks run out, the directions that come nearest to being one."""
+    ws, dim, order = form.space
+    xp = ws.library
+    grid, powers, neighbours = ws.table(_fine_tables, dim, order, _FINER * grid_size(form.space), turn)
+    values = powers @ (sign * form.coordinates.mT)  # members last, so that a neighbour is a whole row
+    around = reduce(
+        xp.maximum, (xp.take(values, neighbours[k, :], axis=0) for k in range(neighbours.shape[0]))
+    )
+    # Values lie within (-1, 1), so every peak goes before every other direction.
+    ranks = xp.where(values >= around, -1 - values, around - values).mT
+    chosen = xp.argsort(ranks, axis=1, stable=False)[:, : min(count, grid.shape[0])]
+    return xp.reshape(xp.take(grid, xp.reshape(chosen, (-1,)), axis=0), (*chosen.shape, dim)).mT
+
+
+@cached
+def _fine_tables(dim: int, order: int, count: int, turn: int) -> tuple[HostArray, HostArray, HostArray]:
+    grid = rotation(dim, turn) @ directions(dim, count)
+    if order % 2:  # x and -x differ
+        grid = np.hstack([grid, -grid])
+    cosines = grid.T @ grid if order % 2 else np.abs(grid.T @ grid)
+    neighbours = np.argsort(-cosines, axis=0)[1 : 1 + _NEIGHBOURS[dim]]
+    return np.ascontiguousarray(grid.T), np.ascontiguousarray(powers_of(grid, order).T), neighbours.copy()
+
+
+def two_lobes(form: Packed, positive: bool) -> Array:
+    """Vectors (B, n, 2): where the form is largest, and where it is largest off that lobe."""
+    ws, dim, order = form.space
+    xp = ws.library
+    grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
+    heights = form.coordinates @ powers if positive else xp.abs(form.coordinates @ powers)
+    first = xp.argmax(heights, axis=1)
+    second = xp.argmax(heights * xp.take(1 - _SHADE * xp.abs(overlaps), first, axis=0), axis=1)
+    return ws.xp.concat([xp.take(grid, best, axis=0)[..., None] for best in (first, second)], axis=-1)

@@ -1,0 +1,80 @@
+"""The highest local maxima of a form that is known only through its contractions.
+
+Each climb costs many passes over the data. So few are made, from starts that the data itself suggests.
+"""
+
+import math
+
+from steroid._core.arrays import Array, unit_columns
+from steroid._core.progress import Progress
+from steroid._core.seeded import random_vectors
+from steroid._eigenpairs.data_starts import jittered, seeds
+from steroid._eigenpairs.maxima import Extremes, Peaks
+from steroid._eigenpairs.sphere import Points, per_member
+from steroid._eigenpairs.starts import lobe_climbs
+from steroid._optimize.batch import concat, split
+from steroid._tensor.form import Form
+from steroid._tensor.implicit import Implicit
+from steroid._tensor.packed import Packed
+from steroid._tensor.range_finder import leading_subspace, widest_core
+from steroid._tensor.samples import Samples
+from steroid._tensor.vectors import distinct_columns
+
+_SPARE_DIRECTIONS = 8
+_CORE = 20_000  # unique entries
+_GENERIC_WORK = 2e7  # operations in one pass for all of a round's generic starts, at effort 1
+_TRIAL_STEPS, _SHORTFALL = 2, 0.5
+
+
+class WideExtremes(Extremes):
+    def __init__(
+        self, form: Implicit, count: int, sign: float, tol: float, effort: float, progress: Progress
+    ) -> None:
+        super().__init__(count, sign, tol, effort, progress)
+        self.form = form
+        self._generic = min(lobe_climbs(effort), int(_GENERIC_WORK * effort / form.pass_work))
+        self._seeds = seeds(form, count + self._generic, sign, progress)
+
+    def patience(self, form: Form) -> int:
+        return super().patience(form) if self._generic else math.ceil(self.effort**0.5)
+
+    def _starts(self, form: Form, members: int, turn: int) -> Array:
+        ws, dim, _ = form.space
+        generic = [self._broad(turn), ws.from_host(random_vectors(dim, self._generic, turn))]
+        pool = ws.xp.concat(
+            [jittered(self.form, generic[0]), generic[1], next(self._seeds, ws.zeros(dim, 0))], axis=1
+        )
+        return (pool if pool.shape[1] else ws.from_host(random_vectors(dim, 1, turn)))[None, ...]
+
+    def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
+        """After a few steps, only those go on that have come near the heights sought."""
+        ws, xp = self.form.space.ws, self.form.space.ws.xp
+        if self.form.space.order % 2:
+            starts = xp.where(self.sign * self.form.values(starts)[:, None, :] < 0, -starts, starts)
+        points = super()._climbed(peaks, starts, _TRIAL_STEPS)
+        heights = self.sign * points.value[:, 0, 0]
+        known = -xp.sort(-xp.concat([peaks.heights[0, :], heights]))
+        bar = known[self.count - 1] - _SHORTFALL * xp.abs(known[self.count - 1])
+        hopeful = split(ws, points, (heights >= bar) & ~points.done)[0]
+        if hopeful is None:
+            return points
+        return concat(ws, [points, super()._climbed(peaks, per_member(ws, hopeful.vector, 1), steps)])
+
+    def _broad(self, turn: int) -> Array:
+        """Starts (n, k) that spread over all variables: the peaks in the samples' leading subspace, or the
+        vector of ones, to which the peak of a non-negative tensor may be near."""
+        form, (ws, dim, order) = self.form, self.form.space
+        if turn:
+            return ws.zeros(dim, 0)
+        if not isinstance(form, Samples):
+            return unit_columns(ws.zeros(dim, 1) + 1)
+        width = min(dim, 2 * self.count + _SPARE_DIRECTIONS, widest_core(order, _CORE))
+        basis = leading_subspace(form, width, self.progress)
+        core = Packed.of(form.space.of_dim(width), unit_columns(form.restricted(basis[None, ...]).mT).mT)
+        inner = Extremes(self.count + 1, self.sign, ws.eps**0.5, self.effort, self.progress)
+        return distinct_columns(ws, basis @ inner(core)[0].vectors[0, ...])
+
+    def _classified(self, points: Points) -> tuple[Array, Array]:
+        """A climb from a jittered start does not end on a saddle. Any of its ends may be flat."""
+        is_top = points.residuals <= self.tol
+        return is_top, is_top

@@ -1,0 +1,171 @@
+"""The highest local maxima of forms on the sphere, in rounds of climbs until a round adds nothing."""
+
+import math
+from dataclasses import dataclass, replace
+
+from steroid._core.arrays import Array, unit_columns
+from steroid._core.progress import Progress
+from steroid._core.seeded import random_vectors
+from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
+from steroid._eigenpairs.grid import grid_peaks, grid_size, has_grid
+from steroid._eigenpairs.sphere import Points, climb, per_member, sphere_bytes, tangent_curvatures
+from steroid._eigenpairs.starts import TO_THE_TOP, lobe_climbs, lobe_starts, strongest
+from steroid._exact.steroid.tree import tree_bytes
+from steroid._optimize.batch import Batch, choose, iterate, update
+from steroid._tensor.form import Form
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
+
+_ROUNDS = 24  # at effort 1
+_PATIENCE = 3  # rounds that add nothing, where no grid shows every lobe
+_SPARE_PEAKS = 1  # a peak of the grid may turn out to be a shoulder
+_SIFTED = 4  # random vectors for each one that is worth a climb
+_PROBES, _PROBE_LENGTH = 4, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks(Batch):
+    form: Form
+    heights: Array  # (B, k): the sign times the value, falling; minus infinity for an empty place
+    vectors: Array  # (B, n, k)
+    flat: Array  # (B, k)
+    fruitless: Array  # (B,): rounds in a row
+
+
+@dataclass(frozen=True, eq=False)
+class _Verdict(Batch):
+    points: Points
+    is_top: Array
+
+
+class Extremes:
+    """The `count` highest local maxima of `sign` times forms of unit norm."""
+
+    def __init__(self, count: int, sign: float, tol: float, effort: float, progress: Progress) -> None:
+        self.count, self.sign, self.tol, self.effort, self.progress = count, sign, tol, effort, progress
+
+    def __call__(self, form: Form) -> tuple[Peaks, Array]:
+        """The peaks, and whether (B,) further starts had stopped finding any."""
+        ws, dim, _ = form.space
+        xp, lengths = ws.xp, form.norms()
+        patience = self.patience(form)
+        nothing = ws.zeros(lengths.shape[0], self.count)
+        # A zero tensor has no peaks.
+        start = Peaks(
+            form,
+            nothing - xp.inf,
+            ws.zeros(lengths.shape[0], dim, self.count),
+            nothing > 0,
+            ws.cast(lengths == 0) * patience,
+        )
+        turns = iter(range(rounds := math.ceil(_ROUNDS * self.effort)))
+
+        def advance(peaks: Peaks) -> Peaks:
+            return choose(ws, peaks.fruitless < patience, self._round(peaks, next(turns)), peaks)
+
+        end = iterate(ws, start, advance, lambda peaks: peaks.fruitless >= patience, rounds)
+        return end, (end.fruitless >= patience) & (xp.isfinite(end.heights[:, 0]) | (lengths == 0))
+
+    def patience(self, form: Form) -> int:
+        """The rounds in a row that must add nothing."""
+        return math.ceil((1 if has_grid(form.space) else _PATIENCE) * math.sqrt(self.effort))
+
+    def _round(self, peaks: Peaks, turn: int) -> Peaks:
+        ws, xp, members = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
+        starts = self._starts(peaks.form, members, turn)
+        points = self._climbed(peaks, starts, TO_THE_TOP)
+        is_top, flat = self._classified(points)
+        heights = xp.where(is_top, self.sign * points.value[:, 0, 0], -xp.inf)
+        heights, flat = (per_member(ws, array[:, None, None], members)[:, 0, :] for array in (heights, flat))
+        pooled = replace(
+            peaks,
+            heights=xp.concat([peaks.heights, heights], axis=1),
+            vectors=xp.concat([peaks.vectors, per_member(ws, points.vector, members)], axis=2),
+            flat=xp.concat([peaks.flat, flat], axis=1),
+        )
+        best = self._highest_distinct(pooled)
+        gained = xp.any(best.heights > peaks.heights + SAME_VALUE * self.tol, axis=1)
+        return replace(best, fruitless=xp.where(gained, 0.0, peaks.fruitless + 1))
+
+    def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
+        signs = peaks.form.space.ws.xp.full_like(starts[:, 0, :], self.sign)
+        return climb(peaks.form, starts, signs, steps, self.progress.step)
+
+    def _starts(self, form: Form, members: int, turn: int) -> Array:
+        assert isinstance(form, Packed)
+        ws, dim, order = form.space
+        if has_grid(form.space):
+            return grid_peaks(form, self.sign, self.count + _SPARE_PEAKS, turn)
+        climbs = climbs_for(self.count, self.effort)
+        if turn == 0:  # these hold the starts of `low_rank` at rank 1
+            pool = lobe_starts(form, self.effort)
+        else:
+            pool = ws.table(random_vectors, dim, _SIFTED * climbs, turn)
+            pool = ws.xp.broadcast_to(pool, (members, *pool.shape))
+        pool = ws.xp.concat([pool, -pool], axis=-1) if order % 2 else pool
+        return strongest(Packed.of(form.space, self.sign * form.coordinates), pool, climbs, True)[0]
+
+    def _classified(self, points: Points) -> tuple[Array, Array]:
+        """Which points (P,) are local maxima, and which are flat in some direction."""
+        ws, xp = points.form.space.ws, points.form.space.ws.xp
+        least = xp.min(ws.eigvalsh(tangent_curvatures(points)), axis=1)
+        is_top = (
+            (points.residuals <= self.tol)
+            & (least > -flatness(ws.eps))
+            & xp.any(points.vector[..., 0] != 0, axis=1)
+        )
+        flat = is_top & (least < flatness(ws.eps))
+        return update(ws, _Verdict(points, is_top), flat, self._probed).is_top, flat
+
+    def _probed(self, verdict: _Verdict) -> _Verdict:
+        """A flat point may be a terrace, or a trough. It is a top if nothing near it is higher."""
+        points = verdict.points
+        ws, dim, _ = points.form.space
+        curvatures, axes = ws.backend.eigh(tangent_curvatures(points))
+        level = axes * ws.cast(curvatures < flatness(ws.eps))[:, None, :]
+        moves = _PROBE_LENGTH * unit_columns(level @ ws.table(random_vectors, dim, _PROBES, 0))
+        around = points.form.values(unit_columns(points.vector + ws.xp.concat([moves, -moves], axis=-1)))
+        rise = ws.xp.max(self.sign * (around - points.value[:, 0, :]), axis=1)
+        return replace(verdict, is_top=rise <= self.tol)
+
+    def _highest_distinct(self, pool: Peaks) -> Peaks:
+        ws, _, order = pool.form.space
+        xp, heights, picks = ws.xp, pool.heights, []
+        any_flat = bool(xp.any(pool.flat))
+        for _ in range(self.count):
+            best = xp.argmax(heights, axis=1, keepdims=True)
+            height, flat = (xp.take_along_axis(array, best, axis=1) for array in (heights, pool.flat))
+            vector = ws.columns(pool.vectors, best) * ws.cast(xp.isfinite(height))[:, None, :]
+            picks.append((height, vector, flat))
+            cosines = xp.sum(vector * pool.vectors, axis=1)
+            copies = (cosines if order % 2 else xp.abs(cosines)) > 1 - closeness(ws.eps)
+            if any_flat:
+                level = flat & pool.flat & (heights >= height - SAME_VALUE * self.tol)
+                copies = copies | (
+                    level & are_joined(pool.form, vector, pool.vectors, self.sign * height, self.tol)
+                )
+            heights = xp.where(copies, -xp.inf, heights)
+        heights, vectors, flat = (xp.concat(arrays, axis=-1) for arrays in zip(*picks, strict=True))
+        return replace(pool, heights=heights, vectors=vectors, flat=flat)
+
+
+def closeness(eps: float) -> float:
+    """One minus the cosine between two copies of a point that is not flat."""
+    return max(1e-7, 800 * eps)
+
+
+def climbs_for(count: int, effort: float) -> int:
+    return lobe_climbs(effort) + 4 * count
+
+
+def extremes_bytes(space: Space, count: int, effort: float) -> int:
+    """About the working memory for one member."""
+    if has_grid(space):
+        return (count + _SPARE_PEAKS) * (sphere_bytes(space, 1) + 16 * space.size) + 64 * grid_size(space)
+    climbs = climbs_for(count, effort)
+    return tree_bytes(space, climbs * space.dim) + sphere_bytes(space, 4 * climbs)
+
+
+def repeated_bytes(space: Space, count: int, effort: float) -> int:
+    """What a member of a batch needs on top, since each of its starts has a copy of it."""
+    return 0 if has_grid(space) else climbs_for(count, effort) * sphere_bytes(space, 1)

@@ -1,0 +1,60 @@
+"""The result of a search for Z-eigenpairs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from steroid._core.arrays import Array, is_lazy
+from steroid._core.workspace import on_host
+from steroid._plots.directions import plot_field
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ZEigenpairs:
+    """Solutions of ``A x^(d-1) = value * x`` with unit x, the most extreme first.
+
+    Attributes
+    ----------
+    values : array, shape (..., k)
+        NaN where fewer exist than were asked for.
+    vectors : array, shape (..., n, k)
+    residuals : array, shape (..., k)
+        The norm of ``A x^(d-1) - value * x``, in the tensor's own units.
+    saturated : bool, or array of shape (...)
+        Whether further starts had stopped finding new pairs. If not, raise `effort`.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.z_eigenpairs([[2.0, 0.0], [0.0, -3.0]])
+    ZEigenpairs(pairs=2, dim=2, values from 2 to -3, saturated=True)
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    saturated: Any = False
+
+    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
+        """Draw a slice of a field (X, Y) or (X, Y, Z) of pairs, as `Decomposition.plot` does.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> field = steroid.SymmetricTensor([[[2, 0, 1], [1, 0, 2]]], dim=2, order=2)
+        >>> axes = steroid.z_eigenpairs(field, 1).plot()
+        """
+        return plot_field(on_host(self.values, "values"), on_host(self.vectors, "vectors"), ax, axis, index)
+
+    def __repr__(self) -> str:
+        *batch, dim, pairs = self.vectors.shape
+        facts = [f"batch={tuple(batch)}"] * bool(batch) + [f"pairs={pairs}", f"dim={dim}"]
+        if is_lazy(self.values):
+            facts.append("lazy")
+        elif batch:
+            saturated = on_host(self.saturated, "saturated")
+            facts.append(f"saturated={saturated.sum()}/{saturated.size}")
+        else:
+            values = [value for value in on_host(self.values, "values").tolist() if value == value]
+            facts += [f"values from {values[0]:.6g} to {values[-1]:.6g}"] if values else []
+            facts.append(f"saturated={self.saturated}")
+        return f"ZEigenpairs({', '.join(facts)})"

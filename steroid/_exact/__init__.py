@@ -1,0 +1,1 @@
+"""Exact sums by linear algebra: STEROID, and the methods that take over for large or sparse tensors."""

@@ -1,0 +1,1 @@
+"""Linear fits: the weights for given vectors."""

@@ -1,0 +1,134 @@
+"""The route from targets (B, K, N) of unit norm to exact terms: shortcuts, passes and the chosen fit."""
+
+from collections.abc import Callable
+from functools import partial
+
+from steroid._core.arrays import Array, chunks, norm
+from steroid._core.errors import TooLargeError
+from steroid._core.memory import Budget
+from steroid._core.progress import Progress
+from steroid._exact.choice import interpolates, may_interpolate
+from steroid._exact.fits.selective import fit_basic, fit_sparse
+from steroid._exact.interpolation import interpolate, interpolation_bytes
+from steroid._exact.steroid.passes import Passes
+from steroid._exact.steroid.plan import Options, Plan, fastest_plan, host_fit_bytes, make_plan
+from steroid._exact.steroid.tree import grow_tree
+from steroid._tensor.compression import within_subspace
+from steroid._tensor.power_matrix import PowerMatrix
+from steroid._tensor.space import Space
+from steroid._tensor.terms import Terms, by_case, join, one_by_one
+from steroid._tensor.vectors import occupied
+
+_BLOCKS = 16  # the members that go through the passes together fill this many of the device's blocks
+
+
+class ExactTerms:
+    def __init__(
+        self,
+        options: Options,
+        budget: Budget,
+        progress: Progress,
+        nonnegative: Callable[..., Terms] | None = None,
+    ) -> None:
+        self.nonnegative = nonnegative
+        self.options, self.budget, self.progress = options, budget, progress
+        self.method = options.method if options.method != "auto" else "tree"  # until a member needs the other
+
+    def __call__(self, space: Space, targets: Array) -> Terms:
+        if space.order <= 2 and targets.shape[1] == 1 and self.options.method != "interpolation":
+            # The head is all of a vector or a matrix.
+            vectors, weights, _ = grow_tree(space, targets[:, 0, :])
+            weights = space.ws.xp.where(occupied(space.ws, vectors), weights, 0.0)
+            self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, self._head(space, weights[:, None, :], vectors))
+        # The sparse fit spends the tolerance itself.
+        tol = (
+            min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
+        )
+        return within_subspace(space, targets, tol / 4, self._filling, self._interpolates)
+
+    def _interpolates(self, space: Space) -> bool:
+        return interpolates(space.dim, space.order, self.options)
+
+    def _filling(self, space: Space, targets: Array, axes: Array) -> Terms:
+        """For tensors that fill their space. One that is diagonal on its principal axes needs no tree."""
+        if space.dim == 1:  # a single number, or zero
+            if bool(space.ws.xp.any(targets != 0)):
+                self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, self._head(space, targets * axes**space.order, axes))
+        if self.options.exhaustive or self.options.method == "interpolation":
+            return self._in_general(space, targets)
+        ws, xp = space.ws, space.ws.xp
+        goal = max(self.options.tol / 2, 4 * ws.eps)
+        # The main axis of a diagonal tensor has at least its even share of the norm. Most fail that test.
+        if float(xp.max(xp.abs(targets @ space.powers(axes[..., :1])))) < space.dim**-0.5 - goal:
+            return self._in_general(space, targets)
+        powers = PowerMatrix(space, axes[:, None, ...])
+        weights = powers.transpose(targets)
+        diagonal = xp.max(norm(targets - powers.apply(weights)), axis=-1) <= goal
+        if self._needs_signs(space):
+            diagonal = diagonal & xp.all(weights[:, 0, :] >= 0, axis=-1)
+
+        def finish(diagonal: int, targets: Array, weights: Array, axes: Array) -> Terms:
+            if not diagonal:
+                return self._in_general(space, targets)
+            self.progress.finish_pass(1, 0.0)
+            return self._choose(space, targets, Terms(weights, axes))
+
+        return by_case(ws, diagonal, finish, targets, weights, axes)
+
+    def _needs_signs(self, space: Space) -> bool:
+        """Whether weights must be found non-negative. For odd orders, turning a vector is enough."""
+        return self.options.fit == "nonnegative" and space.order % 2 == 0
+
+    def _head(self, space: Space, weights: Array, vectors: Array) -> Terms:
+        return Terms(space.ws.xp.clip(weights, min=0.0) if self._needs_signs(space) else weights, vectors)
+
+    def _in_general(self, space: Space, targets: Array) -> Terms:
+        if self._interpolates(space):
+            return self._interpolated(space, targets)
+        try:
+            plan = make_plan(space, targets.shape[1], self.options, self.budget)
+        except TooLargeError:
+            if not may_interpolate(space.order, self.options):
+                raise
+            return self._interpolated(space, targets)
+        return self._by_passes(plan, targets)
+
+    def _interpolated(self, space: Space, targets: Array) -> Terms:
+        ws, (members, stack, size) = space.ws, targets.shape
+        work = f"interpolating n={space.dim}, d={space.order}"
+        self.budget.require(interpolation_bytes(space, members * stack), work)
+        ws.budget().require(members * space.dim * size * ws.itemsize, "the result")
+        self.method = "interpolation"
+        terms = interpolate(space, targets, self.progress)
+        self.progress.finish_pass(1, 0.0)
+        return terms
+
+    def _by_passes(self, plan: Plan, targets: Array) -> Terms:
+        space, ws, options, members = plan.space, plan.space.ws, self.options, targets.shape[0]
+        if self._needs_signs(space):
+            assert self.nonnegative is not None
+            return self.nonnegative(plan, targets, self.budget, self.progress)
+        step = self.budget.how_many(
+            plan.member_bytes, min(members, _BLOCKS * ws.block_bytes // plan.member_bytes)
+        )
+        run = Passes(plan, self.budget, self.progress).run
+        terms = join(ws, [run(targets[rows, ...]) for rows in chunks(members, step)])
+        if options.fit == "basic":
+            return fit_basic(space, targets, terms.vectors)
+        return self._choose(space, targets, terms)
+
+    def _choose(self, space: Space, targets: Array, terms: Terms) -> Terms:
+        if self.options.fit != "sparse":
+            return terms
+        self.budget.require(host_fit_bytes(space, "sparse", terms.vectors.shape[-1]), "fit='sparse'")
+        fit = partial(fit_sparse, space, tol=self.options.tol)
+        return one_by_one(space.ws, fit, targets, terms.vectors, terms.weights)
+
+
+def scratch_bytes(space: Space, options: Options) -> int:
+    """A bound on the memory that the passes take for a batch of any size."""
+    if interpolates(space.dim, space.order, options):
+        return interpolation_bytes(space, 1)
+    return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).member_bytes)

@@ -1,0 +1,174 @@
+"""steroid's own format: a header and named arrays, the same in .npz, .mat and .json.
+
+The header has the format version, the kind of object, the variables' names, and each array's dtype and
+shape, since MATLAB and JSON keep neither exactly.
+"""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from steroid._core.arguments import valid_order
+from steroid._core.arrays import HostArray
+from steroid._core.errors import InputError
+from steroid._core.workspace import on_host
+from steroid._decouple.branches import Branches
+from steroid._decouple.result import Decoupling
+from steroid._dispatch.decomposition import Decomposition
+from steroid._eigenpairs.result import ZEigenpairs
+from steroid._io.containers import value_of
+from steroid._polynomials.map import PolynomialMap
+from steroid._tensor.entries import Entries
+from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
+from steroid._tensor.symmetric import SymmetricTensor
+
+FORMAT_VERSION = 2  # 1 lacks eigenpairs, kept samples, and a decomposition's method, uncertainty and spectrum
+HEADER = "steroid_header"
+
+Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap
+
+_MAY_BE_MISSING = ("values", "residuals")
+_DTYPES = ("float32", "float64", "int32", "int64", "bool")
+
+
+def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
+    if isinstance(item, Decomposition | Decoupling | ZEigenpairs):
+        parts = {field.name: getattr(item, field.name) for field in fields(item) if field.name != "variables"}
+    elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Entries):
+        parts = {"indices": item._stored.indices, "values": item._stored.values, "dim": item.dim}
+    elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Sampled):
+        parts = item._stored._asdict()
+    elif isinstance(item, SymmetricTensor):
+        parts = {"values": item.values, "dim": item.dim, "order": item.order}
+    elif isinstance(item, PolynomialMap):
+        parts = {"powers": item.powers, "coefficients": item.coefficients}
+    else:
+        raise InputError(
+            f"save takes a result, a SymmetricTensor or a PolynomialMap, not {type(item).__name__}"
+        )
+    method = parts.pop("method", None)
+    arrays = {name: on_host(value, name) for name, value in parts.items() if value is not None}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "kind": next(kind.__name__ for kind in _KINDS if isinstance(item, kind)),
+        "variables": list(getattr(item, "variables", ())),
+        "method": method,
+        "arrays": {name: [array.dtype.name, list(array.shape)] for name, array in arrays.items()},
+    }
+    return header, arrays
+
+
+def to_json(item: Saved) -> dict[str, Any]:
+    header, arrays = to_record(item)
+    return {HEADER: header, **{name: _listed(array) for name, array in arrays.items()}}
+
+
+def _listed(array: HostArray) -> Any:
+    """JSON has no NaN, so a missing value is null."""
+    missing = array != array
+    return (np.where(missing, np.array(None), array) if missing.any() else array).tolist()
+
+
+def from_record(stored: dict[str, Any]) -> Saved:
+    try:
+        header = value_of(stored[HEADER])
+        if not isinstance(header, dict):
+            header = json.loads(str(np.ravel(header)[0]))
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"it has format version {header['format_version']!r}, and this release reads up to version "
+                f"{FORMAT_VERSION}; upgrade steroid"
+            )
+        arrays = {
+            name: _restored(name, value_of(stored[name]), *layout)
+            for name, layout in header["arrays"].items()
+        }
+        build = {kind.__name__: build for kind, build in _KINDS.items()}[header["kind"]]
+        item = build(arrays, tuple(map(str, header["variables"])))
+        method = header.get("method")
+        return replace(item, method=str(method)) if method and isinstance(item, Decomposition) else item
+    except InputError:
+        raise
+    except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:
+        raise InputError(f"the saved result is damaged ({type(error).__name__}: {error})") from error
+
+
+def _restored(name: str, stored: Any, dtype: str, shape: list[int]) -> HostArray:
+    array = np.asarray(stored)
+    if array.dtype == object and name in _MAY_BE_MISSING:
+        array = array.astype(float)
+    fits = all(isinstance(size, int) for size in shape) and array.size == math.prod(shape)
+    if dtype not in _DTYPES or not fits or (array.size and array.dtype.kind not in "biuf"):
+        raise InputError(f"the saved result is damaged: {name} is not a {dtype} array of shape {shape}")
+    return np.array(array.reshape(shape), dtype=dtype, order="C")
+
+
+def _require_shapes(arrays: dict[str, HostArray], **shapes: tuple[int, ...]) -> None:
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape:
+            raise InputError(
+                f"the saved result is damaged: {name} has shape {arrays[name].shape}, not {shape}"
+            )
+
+
+def _decomposition(arrays: dict[str, HostArray], _: tuple[str, ...]) -> Decomposition:
+    *batch, _dim, terms = arrays["vectors"].shape
+    stack = arrays["weights"].shape[:-1] if not batch else tuple(batch)
+    _require_shapes(arrays, weights=(*stack, terms), residual=tuple(batch), converged=tuple(batch))
+    parts: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+    parts.update(order=valid_order(parts["order"]), history=tuple(parts["history"].tolist()))
+    return Decomposition(**parts)
+
+
+def _eigenpairs(arrays: dict[str, HostArray], _: tuple[str, ...]) -> ZEigenpairs:
+    *batch, _dim, pairs = arrays["vectors"].shape
+    _require_shapes(arrays, values=(*batch, pairs), residuals=(*batch, pairs), saturated=tuple(batch))
+    return ZEigenpairs(**arrays | ({} if batch else {"saturated": arrays["saturated"].item()}))
+
+
+def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Decoupling:
+    (outputs, count), (_, width) = arrays["output_map"].shape, arrays["branch_coefficients"].shape
+    _require_shapes(
+        arrays,
+        input_map=(count, len(variables)),
+        bias=(count,),
+        branch_coefficients=(count, width),
+        offset=(outputs,),
+        operating_range=(count, 2),
+    )
+    branches = Branches(*(arrays[name] for name in Branches._fields))
+    return Decoupling(
+        *branches, arrays["residual"].item(), arrays["converged"].item(), variables, arrays["operating_range"]
+    )
+
+
+def _tensor(arrays: dict[str, HostArray], _: tuple[str, ...]) -> SymmetricTensor:
+    if "samples" in arrays:
+        order, cumulant, insisted = (arrays[name].item() for name in ("order", "cumulant", "insisted"))
+        dim = arrays["samples"].shape[-1]
+        if cumulant and order != MAX_IMPLICIT_CUMULANT:
+            raise InputError(f"the saved result is damaged: it holds samples for a cumulant of order {order}")
+        # The samples are centred already. They only go through the checks again.
+        sampled(arrays["samples"], valid_order(order), "moment", arrays.get("weights"), True)
+        stored = Sampled(arrays["samples"], arrays.get("weights"), order, cumulant, insisted)
+        return SymmetricTensor._holding(stored, dim, order)
+    if "indices" in arrays:
+        return SymmetricTensor.from_entries(arrays["indices"], arrays["values"], arrays["dim"].item())
+    return SymmetricTensor(arrays["values"], arrays["dim"].item(), arrays["order"].item())
+
+
+def _polynomials(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> PolynomialMap:
+    return PolynomialMap(arrays["powers"], arrays["coefficients"], variables)
+
+
+_KINDS: dict[type, Callable[[dict[str, HostArray], tuple[str, ...]], Saved]] = {
+    Decomposition: _decomposition,
+    Decoupling: _decoupling,
+    ZEigenpairs: _eigenpairs,
+    SymmetricTensor: _tensor,
+    PolynomialMap: _polynomials,
+}

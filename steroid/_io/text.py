@@ -1,0 +1,95 @@
+"""Text as people and spreadsheets save it: encodings, comments, and the spelling of numbers."""
+
+import codecs
+import re
+from pathlib import Path
+
+from steroid._core.errors import InputError
+from steroid._core.memory import Budget
+
+_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
+NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand in some countries
+_THOUSANDS = {
+    ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
+    ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
+}
+_OTHER_MARK = {".": ",", ",": "."}
+_COMMENT = re.compile(r"^\s*(%|//).*|#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?).*")  # Excel's errors are cells
+_FLOAT_SPELLING = str.maketrans(",dD", ".ee")
+
+Line = tuple[int, str]
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with plain newlines."""
+    Budget().require(12 * path.stat().st_size, "reading this text")
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:64]:  # UTF-16 without a mark
+        encoding = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"this is not a text file: {error}") from error
+        text = raw.decode("latin-1")  # every legacy code page agrees on digits and operators
+    if "\0" in text:
+        raise InputError("this is not a text file")
+    if "\r" in text:
+        text = (re.sub(r"\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")).replace(
+            "\r", "\n"
+        )
+    return text.replace("\x1a", "") if text.isascii() else text.translate(_TYPOGRAPHY)
+
+
+def content_lines(text: str, first: int = 1) -> list[Line]:
+    """The numbered lines that are neither blank nor comments."""
+    lines = (_COMMENT.sub("", line).strip(" ") for line in text.split("\n"))
+    return [(number, line) for number, line in enumerate(lines, start=first) if line.strip(' \t,;|"')]
+
+
+def parse_number(cell: str, line: int, mark: str | None) -> float:
+    plain = plain_number(cell, mark)
+    if not NUMBER.fullmatch(plain):
+        raise InputError(
+            f"line {line}: "
+            + (f"{cell[:40]!r} is not a plain finite number" if cell else "a value is missing")
+        )
+    return float(plain)
+
+
+def plain_number(cell: str, mark: str | None) -> str:
+    """As Python spells it, given the decimal mark."""
+    if mark and _OTHER_MARK[mark] in cell and _THOUSANDS[mark].fullmatch(cell):
+        cell = cell.replace(_OTHER_MARK[mark], "")
+    return cell.translate(_FLOAT_SPELLING)
+
+
+def decimal_mark(cells: list[Line], delimiter: str | None, decimal: str | None) -> str | None:
+    """The mark that the cells use, if any. Where a comma or a point might group thousands, ask."""
+    marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
+    if decimal is not None:
+        for line, cell in marked[_OTHER_MARK[decimal]]:
+            if NUMBER.fullmatch(cell) and not _THOUSANDS[decimal].fullmatch(cell):
+                raise InputError(
+                    f"line {line}: {cell!r} does not have the decimal mark {decimal!r}, nor thousands"
+                )
+        return decimal
+    used = sorted((mark for mark in marked if marked[mark]), key=lambda mark: len(marked[mark]))
+    if not used:
+        return None
+    # Semicolons are the delimiter of countries that write decimal commas.
+    unusual = used[0] == ("." if delimiter == ";" else ",")
+    if len(used) > 1 or (unusual and all(_GROUPED.fullmatch(cell) for _, cell in marked[used[0]])):
+        line, cell = marked[used[0]][0]
+        raise InputError(
+            f"line {line}: {cell[:40]!r} may hold a thousands separator; pass decimal='.' or ','"
+        )
+    return used[0]

@@ -1,0 +1,132 @@
+"""Which of a file's variables is meant. It is read only if just one is plausible, or one is named."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from steroid._core.errors import InputError, SteroidError
+from steroid._io.containers import Unread, value_of
+from steroid._io.layouts import from_array
+from steroid._io.request import Request
+from steroid._io.structs import STRUCTS, from_sparse_matrix, pnlss, unpadded
+
+_LIKELY, _UNLIKELY = range(2)
+_MOST_LISTED = 20
+
+
+class _Candidate(NamedTuple):
+    name: str  # as MATLAB would write it: "c{2}", "s(1).A"
+    likelihood: int
+    read: Callable[[], Any]
+
+
+def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, as_array: bool = False) -> Any:
+    """A tensor or polynomials; or, if `as_array`, the bare array."""
+    wanted, finder = (
+        request.variable and request.variable.replace(" ", ""),
+        _Finder(request, matlab, as_array),
+    )
+    root = re.split(r"[.({]", wanted or "")[0]
+    found = list(finder.in_fields("", variables, only=wanted if wanted in variables else root))
+    if not found and not wanted:
+        raise InputError("it holds no tensor and no polynomial model")
+    named = [own for own in found if own.name == wanted] or [
+        own for own in found if not wanted or re.match(re.escape(wanted) + "[.({]", own.name)
+    ]
+    best = [own for own in named if own.likelihood == min(own.likelihood for own in named)]
+    if len(best) == 1:
+        return best[0].read()
+    problem = "it holds several candidate variables" if best else f"it has no usable variable {wanted!r}"
+    names = [own.name for own in best or found]
+    names += [name for name in variables if not best and name != root and name not in names]
+    listed = ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
+    raise InputError(f"{problem}; pass variable= with one of {listed}")
+
+
+class _Finder(NamedTuple):
+    request: Request
+    matlab: bool
+    as_array: bool
+
+    def in_fields(self, name: str, fields: dict[str, Any], only: str = "") -> Iterator[_Candidate]:
+        """With `only`, no other field is looked into."""
+        prefix, is_model = f"{name}." if name else "", False
+        for powers, matrix in (("xpowers", "E"), ("ypowers", "F")):
+            if {powers, matrix} <= fields.keys() and only in ("", matrix):
+                is_model, own = True, value_of(fields[matrix])
+                if np.size(own):
+                    parts = (fields[powers], own, fields.get("A", fields.get("E", [])))
+                    yield _Candidate(
+                        prefix + matrix, _LIKELY if np.any(own) else _UNLIKELY, self._reader(pnlss, parts)
+                    )
+        known = next(
+            (keys for keys in STRUCTS if set(keys) <= fields.keys() and self._fits(keys, fields)), ()
+        )
+        if known and not is_model and only in ("", known[0]):
+            yield _Candidate(
+                name or known[0], _LIKELY, self._reader(STRUCTS[known], [fields[key] for key in known])
+            )
+        for key, value in fields.items():
+            if only not in ("", key) or (is_model and key in "EF") or (not name and known[:1] == (key,)):
+                continue
+            for own in self._within(prefix + key, value):
+                yield own._replace(likelihood=_UNLIKELY) if is_model or key in known else own
+
+    def _fits(self, keys: tuple[str, ...], fields: dict[str, Any]) -> bool:
+        """These few names are common enough to stand side by side by chance."""
+        if keys in (("lambda", "u"), ("core", "u")):
+            return isinstance(fields["u"], list)
+        return keys not in (("data", "size"), ("lambda", "u", "m")) or len(fields) == len(keys)
+
+    def _within(self, name: str, value: Any) -> Iterator[_Candidate]:
+        if isinstance(value, Unread) and value.shape is None:
+            try:
+                value = value.read()
+            except SteroidError as error:  # it must not block the other variables
+                yield _Candidate(name, _UNLIKELY, partial(_refuse, error))
+                return
+        if value is None:
+            problem = f"{name} is an object that only MATLAB can read; save it as an array or a struct"
+            yield _Candidate(name, _UNLIKELY, partial(_refuse, InputError(problem)))
+        elif isinstance(value, dict):
+            yield from self.in_fields(name, value)
+        elif isinstance(value, Unread) or (hasattr(value, "dtype") and value.dtype.kind in "biufc"):
+            yield _Candidate(name, self._likelihood(value.shape or ()), partial(self._array, value))
+        elif isinstance(value, list | tuple):
+            for number, own in enumerate(value, start=1):
+                yield from self._within(
+                    f"{name}{{{number}}}" if isinstance(value, list) else f"{name}({number})", own
+                )
+
+    def _likelihood(self, shape: tuple[int, ...]) -> int:
+        order, layout = self.request.order, self.request.layout
+        if math.prod(shape) <= 1:
+            return _UNLIKELY
+        shape = (math.prod(shape),) if self.matlab and len(shape) == 2 and 1 in shape else shape
+        if layout in ("samples", "entries", "edges"):
+            return _LIKELY if len(shape) == 2 else _UNLIKELY
+        modes = shape[-2:] if layout else shape[-(order or len(shape)) :]
+        return (
+            _LIKELY
+            if self.request.dim is not None or (len(modes) > 1 and len(set(modes)) == 1)
+            else _UNLIKELY
+        )
+
+    def _array(self, variable: Any) -> Any:
+        array = value_of(variable)
+        if hasattr(array, "tocoo"):
+            return array.toarray() if self.as_array else from_sparse_matrix(array, self.request)
+        if self.as_array:
+            return array
+        return from_array(unpadded(array) if self.matlab and not self.request.layout else array, self.request)
+
+    def _reader(self, read: Callable[..., Any], fields: Any) -> Callable[[], Any]:
+        return lambda: read(self.request, *map(value_of, fields))
+
+
+def _refuse(error: Exception) -> NoReturn:
+    raise error

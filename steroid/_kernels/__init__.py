@@ -1,1 +1,0 @@
-"""The kernel protocol, its portable implementation, and the choice of a backend."""

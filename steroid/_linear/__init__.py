@@ -1,1 +1,0 @@
-"""Linear fits: weights for given vectors."""

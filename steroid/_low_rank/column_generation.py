@@ -1,0 +1,91 @@
+"""Non-negative weights for even orders, by column generation.
+
+The tree's leaves rarely hold a non-negative sum. So each pass climbs the residual form from the
+residual's own leaves: a vector at which it is positive is a term that lowers the residual, and when
+there is none, the fit is the best there is.
+"""
+
+from steroid._core.arrays import Array
+from steroid._core.progress import Progress
+from steroid._eigenpairs.sphere import climb, per_member
+from steroid._eigenpairs.starts import starting_vectors
+from steroid._exact.fits.selective import host_system, nonnegative_weights
+from steroid._low_rank.catalecticant import Unfolding, is_readable, rank_bound
+from steroid._low_rank.least_squares import Rules, TermFit
+from steroid._optimize.levenberg_marquardt import Schedule, minimize
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
+from steroid._tensor.terms import Terms
+from steroid._tensor.vectors import distinct
+
+MAX_PASSES = 200
+_POLISH = Schedule(steps=50, window=4, gain=0.05)
+_MERGE = 1e-2  # one minus the cosine of vectors that should probably be one
+_MERGE_GAIN = 100  # a merged fit that gains less is as a rule a dead end
+_PATIENCE, _LEAST_GAIN = 5, 0.01  # so many passes may go by without that gain
+_HALFWAY, _TO_THE_TOP = 2, 6  # climbing steps; vectors on the way up are useful columns too
+
+
+def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, progress: Progress) -> Terms:
+    """Terms with weights (1, R) for one target (1, N)."""
+    ws, xp, target = space.ws, space.ws.xp, Packed.of(space, targets)
+    fit = TermFit.of(target, ws.zeros(1, 0), ws.zeros(1, space.dim, 0), Rules(positive=True))
+    errors = [_error(fit)]
+    # A sum of few terms lies on the edge of the cone, where columns converge slowly. Read it off instead.
+    unfolding = Unfolding.of(target)
+    rank = int(rank_bound(space, unfolding.sizes, goal)[0])
+    if rank and is_readable(space, rank):
+        fit = _select(fit, unfolding.vectors(rank)[0])
+    for number in range(1, max_passes + 1):
+        if _error(fit) > goal:
+            pool = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1))[0]
+            fit = min(fit, _select(fit, pool), key=_error)
+        # Gauss-Newton steps converge quickly only once the terms that should be one have been merged.
+        for closeness, gain in ((0.0, 1), (_MERGE, _MERGE_GAIN)):
+            if _error(fit) > goal and fit.vectors.shape[-1]:
+                polished = _polished(fit, closeness)
+                fit = polished if _error(polished) < _error(fit) / gain else fit
+        errors.append(_error(fit))
+        progress.finish_pass(number, errors[-1])
+        stalled = number >= _PATIENCE and errors[-1] > (1 - _LEAST_GAIN) * errors[-1 - _PATIENCE]
+        if errors[-1] <= goal or stalled:
+            break
+    return Terms(fit.weights, fit.vectors[0, ...])
+
+
+def _error(fit: TermFit) -> float:
+    return float(fit.error[0])
+
+
+def _polished(fit: TermFit, closeness: float) -> TermFit:
+    ws = fit.target.space.ws
+    heavy = max(1, int(ws.count(fit.weights[0, :] > closeness * _error(fit) ** 0.5)))
+    falling = ws.xp.argsort(-fit.weights, axis=-1)[:, :heavy]
+    start = _select(fit, distinct(ws, ws.columns(fit.vectors, falling), closeness)[0])
+    if not start.vectors.shape[-1] or (closeness and start.vectors.shape == fit.vectors.shape):
+        return fit
+    moved = distinct(ws, minimize(ws, start, _POLISH)[0].vectors)[0]
+    return _select(fit, moved) if moved.shape[-1] else fit
+
+
+def _candidates(fit: TermFit) -> Array:
+    assert isinstance(fit.residual, Packed)
+    space, ws = fit.residual.space, fit.residual.space.ws
+    residual = Packed.of(space, fit.residual.coordinates / _error(fit))
+    stages = [distinct(ws, starting_vectors(residual, space.size, 4 * space.dim))[0]]
+    for steps in (_HALFWAY, _TO_THE_TOP):
+        climbed = climb(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)
+        stages.insert(0, per_member(ws, climbed.vector, 1))
+    return ws.xp.concat(stages, axis=-1)
+
+
+def _select(fit: TermFit, pool: Array) -> TermFit:
+    """The best non-negative sum over the pool (1, n, R), without the vectors it does not use."""
+    assert isinstance(fit.target, Packed)
+    space, ws = fit.target.space, fit.target.space.ws
+    matrix, [target] = host_system(space, fit.target.coordinates, pool[0, ...])
+    weights = nonnegative_weights(matrix, target)
+    [used] = weights.nonzero()
+    return TermFit.of(
+        fit.target, ws.from_host(weights[None, used]), ws.gather(pool, ws.from_host(used)), fit.rules
+    )

@@ -1,1 +1,0 @@
-"""General numerics on batches, which know nothing of tensors."""

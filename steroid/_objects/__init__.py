@@ -1,1 +1,0 @@
-"""The tensors and results that users hold."""

@@ -1,0 +1,1 @@
+"""Optimisers for batches of independent problems. They know nothing of tensors."""

@@ -1,0 +1,57 @@
+"""A change of variables after which every direction of a tensor matters about equally.
+
+The number of terms does not depend on the variables, but the search for them does: in mixed units, all
+vectors are nearly parallel and the detail that tells them apart is tiny.
+"""
+
+from steroid._core.arrays import Array, divide, norm, unit_columns
+from steroid._tensor.packed import Packed
+
+_UNEVEN = 10  # the spread of the unfolding's singular values from which searches begin to fail
+_ROUNDS_PER_ORDER = 4  # a round removes only a d-th of the imbalance, in decades
+
+
+def is_uneven(form: Packed) -> Array:
+    ws, unfolding = form.space.ws, form.space.unfold(form.coordinates, 1)
+    energies = ws.eigvalsh(unfolding @ unfolding.mT)
+    return ws.xp.max(energies, axis=1) > _UNEVEN**2 * ws.xp.min(energies, axis=1)
+
+
+def balanced(form: Packed) -> tuple[Packed, Array, Array]:
+    """The balanced tensors at unit norm, the matrices (B, n, n) that take their vectors back, and by how
+    much (B,) their round-off may have grown.
+
+    Every mode is multiplied with the inverse d-th root of the unfolding's singular values, repeatedly.
+    Plain units go first, because scaling the axes loses no digits and turning them does.
+    """
+    space, coordinates = form.space, form.coordinates
+    ws, dim, order = space
+    xp, units = ws.xp, ws.zeros(coordinates.shape[0], dim, 1) + 1
+    for _ in range(2 * _ROUNDS_PER_ORDER * order):
+        factors = _roots(space.unfold(coordinates, 1), order, ws.eps)[..., None]
+        coordinates, length = _at_unit_norm(coordinates / space.monomials(factors, order)[..., 0])
+        units = units * factors * length[..., None] ** (1 / order)
+    back, growth = units * ws.eye(dim), xp.ones_like(length)
+    for _ in range(_ROUNDS_PER_ORDER * order):
+        unfolding = space.unfold(coordinates, 1)
+        axes = ws.backend.eigh(unfolding @ unfolding.mT)[1]
+        factors = _roots(axes.mT @ unfolding, order, ws.eps)[:, None, :]
+        coordinates, length = _at_unit_norm(Packed.of(space, coordinates).restricted(axes / factors))
+        back = back @ (axes * factors) * length[..., None] ** (1 / order)
+        growth = growth / xp.min(factors, axis=-1) ** order / length
+    return Packed.of(space, coordinates), back, growth[:, 0]
+
+
+def unbalanced(weights: Array, vectors: Array, back: Array, order: int) -> tuple[Array, Array]:
+    """Terms of the balanced tensors, as terms of the original ones."""
+    stretched = back @ vectors
+    return weights * norm(stretched, 1) ** order, unit_columns(stretched)
+
+
+def _roots(rows: Array, order: int, floor: float) -> Array:
+    return (norm(rows) + floor) ** (1 / order)
+
+
+def _at_unit_norm(coordinates: Array) -> tuple[Array, Array]:
+    length = norm(coordinates, keepdims=True)
+    return divide(coordinates, length), length

@@ -1,0 +1,121 @@
+"""What forms have in common that are known only through their contractions, and what a fit leaves of them."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from steroid._core.arrays import Array, whole_power
+from steroid._core.workspace import Workspace
+from steroid._tensor.form import Form, as_columns, as_members
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit(Form):
+    """One tensor, shared by all starts. It is the user's own over `scale`.
+
+    Its norm may cost more than any fit. So `norms` says one, and whoever fits it scales it to at most that.
+    Columns are (n, R).
+    """
+
+    scale: float
+
+    def images(self, columns: Array) -> Array:
+        """A x^(d-1) for each column."""
+        raise NotImplementedError
+
+    def bent(self, columns: Array, directions: Array) -> Array:
+        """A x^(d-2) y for each pair of columns."""
+        raise NotImplementedError
+
+    def core(self, basis: Array) -> Array:
+        """The unique entries (N',) with every mode multiplied by `basis` (n, k)."""
+        raise NotImplementedError
+
+    def squared_norm(self) -> float | None:
+        """The true one, or None if that is not cheap."""
+        raise NotImplementedError
+
+    def norm_bound(self) -> float:
+        """A number that the true norm certainly does not exceed."""
+        raise NotImplementedError
+
+    @property
+    def pass_work(self) -> int:
+        """About the operations for one column's image."""
+        raise NotImplementedError
+
+    def contracted(self, factors: list[Array]) -> Array:
+        """A(g_1, ..., g_(d-1), .) for d - 1 sets of columns, by the polarisation identity."""
+        first, *others = factors
+        parts = (
+            math.prod(signs) * self.images(first + sum(s * g for s, g in zip(signs, others, strict=True)))
+            for signs in itertools.product((1, -1), repeat=len(others))
+        )
+        return sum(parts) / float(math.factorial(len(factors)) * 2 ** len(others))
+
+    def over(self, divisor: float) -> Self:
+        return replace(self, scale=self.scale * divisor)
+
+    def within(self, ws: Workspace) -> Self:
+        """The same tensor, computing in another precision."""
+        return replace(self, space=self.space.within(ws))
+
+    def norms(self) -> Array:
+        return self.space.ws.zeros(1) + 1
+
+    def gradients(self, vectors: Array) -> Array:
+        ws = self.space.ws
+        return as_members(ws, self.images(as_columns(ws, vectors)), vectors.shape[0])
+
+    def curvatures(self, vectors: Array, directions: Array) -> Array:
+        ws = self.space.ws
+        return as_members(
+            ws, self.bent(as_columns(ws, vectors), as_columns(ws, directions)), vectors.shape[0]
+        )
+
+    def restricted(self, basis: Array) -> Array:
+        return (self.core(basis[0, ...]) * self.space.of_dim(basis.shape[-1]).scales)[None, :]
+
+    def minus(self, weights: Array, vectors: Array) -> "Remainder":
+        return Remainder(self.space, False, self, weights, vectors, self.gradients(vectors))
+
+    def for_starts(self, ws: Workspace) -> Self:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder(Form):
+    """An implicit form without some terms."""
+
+    whole: Implicit
+    weights: Array  # (B, R)
+    vectors: Array  # (B, n, R)
+    images: Array  # of the whole, at those vectors
+
+    def explained(self) -> Array:
+        """By how much (B,) the terms lower the squared norm."""
+        xp, order = self.space.ws.xp, self.space.order
+        overlaps = (whole_power(self.vectors.mT @ self.vectors, order) @ self.weights[..., None])[..., 0]
+        return xp.sum(self.weights * (2 * xp.sum(self.images * self.vectors, axis=1) - overlaps), axis=1)
+
+    def norms(self) -> Array:
+        return self.space.ws.xp.sqrt(self.space.ws.xp.maximum(1 - self.explained(), self.space.ws.eps))
+
+    def gradients(self, vectors: Array) -> Array:
+        images = self.images if vectors is self.vectors else self.whole.gradients(vectors)
+        return images - self._terms(whole_power(self.vectors.mT @ vectors, self.space.order - 1))
+
+    def curvatures(self, vectors: Array, directions: Array) -> Array:
+        cosines = whole_power(self.vectors.mT @ vectors, self.space.order - 2) * (
+            self.vectors.mT @ directions
+        )
+        return self.whole.curvatures(vectors, directions) - self._terms(cosines)
+
+    def contracted(self, factors: list[Array]) -> Array:
+        """As for the whole, for a single member."""
+        terms = self._terms(math.prod(self.vectors.mT @ factor for factor in factors))
+        return self.whole.contracted(factors) - terms[0, ...]
+
+    def _terms(self, cosines: Array) -> Array:
+        return self.vectors @ (self.weights[..., None] * cosines)

@@ -1,0 +1,89 @@
+"""The form of a tensor that is stored as all its N coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+from steroid._core.arrays import Array, norm
+from steroid._core.workspace import Workspace
+from steroid._tensor import tables
+from steroid._tensor.form import Expansion, Form, as_columns, as_members
+from steroid._tensor.power_matrix import sum_of_powers
+from steroid._tensor.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Packed(Form):
+    coordinates: Array  # (B, N), or (1, N) if shared
+
+    @classmethod
+    def of(cls, space: Space, coordinates: Array) -> Self:
+        return cls(space, False, coordinates)
+
+    def norms(self) -> Array:
+        return norm(self.coordinates, 1)
+
+    def gradients(self, vectors: Array) -> Array:
+        return self._contract(self._by_vector, vectors, self.space.order - 1)
+
+    def curvatures(self, vectors: Array, directions: Array) -> Array:
+        return self.near(vectors).bend(directions)
+
+    def restricted(self, basis: Array) -> Array:
+        return self.space.transform(self.coordinates[:, None, :], basis)[:, 0, :]
+
+    def minus(self, weights: Array, vectors: Array) -> "Packed":
+        return Packed.of(self.space, self.coordinates - sum_of_powers(self.space, weights, vectors))
+
+    def for_starts(self, ws: Workspace) -> Self:
+        return type(self)(self.space.within(ws), self.coordinates.shape[0] == 1, self.coordinates)
+
+    def near(self, vectors: Array) -> "Hessians":
+        ws, (members, dim, count) = self.space.ws, vectors.shape
+        entries = self._contract(self._by_matrix, vectors, self.space.order - 2)
+        cells = ws.xp.take(entries, ws.table(tables.dense_positions, dim, 2), axis=1)
+        matrices = ws.xp.reshape(cells.mT, (members, count, dim, dim))
+        return Hessians(_times(ws, matrices, vectors), matrices, ws)
+
+    @cached_property
+    def _by_vector(self) -> Array:
+        return self._unfolded(1)
+
+    @cached_property
+    def _by_matrix(self) -> Array:
+        return self._unfolded(2)
+
+    def _unfolded(self, free: int) -> Array:
+        """The matrix that takes the monomials of x to the unique entries of A x^(d - free)."""
+        ws, dim, order = self.space
+        positions, factors = ws.table(tables.contraction, dim, free, order - free)
+        return ws.gather(self.coordinates, positions) * factors
+
+    def _contract(self, matrices: Array, vectors: Array, times: int) -> Array:
+        ws, members = self.space.ws, vectors.shape[0]
+        if matrices.shape[0] == members:
+            return ws.xp.matmul(matrices, self.space.monomials(vectors, times))
+        return as_members(
+            ws, matrices[0, ...] @ self.space.monomials(as_columns(ws, vectors), times), members
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Hessians(Expansion):
+    """Where the entries are at hand, the matrices A x^(d-2) cost little more than the gradients."""
+
+    matrices: Array  # (B, R, n, n)
+    ws: Workspace
+
+    def bend(self, directions: Array) -> Array:
+        return _times(self.ws, self.matrices, directions)
+
+
+def _times(ws: Workspace, matrices: Array, columns: Array) -> Array:
+    return ws.xp.matmul(matrices, columns.mT[..., None])[..., 0].mT
+
+
+def contraction_bytes(space: Space, vectors: int) -> int:
+    """A bound on the working memory for one tensor's Hessians at this many vectors."""
+    lower, pairs = space.of_order(max(0, space.order - 2)).size, space.of_order(2).size
+    return space.ws.itemsize * (vectors * (4 * space.dim**2 + 3 * lower) + 5 * lower * pairs)

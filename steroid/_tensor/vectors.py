@@ -1,0 +1,54 @@
+"""The pool of candidate vectors (B, n, R). A zero column is an empty place."""
+
+import numpy as np
+
+from steroid._core.arrays import Array, HostArray, chunks
+from steroid._core.cache import cached
+from steroid._core.seeded import rotation
+from steroid._core.workspace import Workspace
+from steroid._optimize.batch import true_first
+
+_WINDOW, _DEVICE_WINDOW = 128, 2048
+
+
+def occupied(ws: Workspace, pool: Array) -> Array:
+    return ws.xp.any(pool != 0, axis=-2)
+
+
+def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tuple[Array, Array]:
+    """The pool without gaps and parallel vectors, in its order, and how many (B,) each member keeps.
+
+    Vectors are parallel when one minus their absolute cosine is below `closeness`.
+    """
+    xp = ws.xp
+    keep = occupied(ws, pool) & ~_repeats(ws, pool, 1 - (closeness or max(1e-9, 8 * ws.eps)))
+    counts = ws.count(keep)
+    if bool(xp.all(keep)):
+        return pool, counts
+    kept_first = true_first(ws, keep)[..., : int(xp.max(counts))]
+    return ws.columns(pool * ws.cast(keep)[..., None, :], kept_first), counts
+
+
+def distinct_columns(ws: Workspace, vectors: Array, closeness: float | None = None) -> Array:
+    """The same for one pool (n, R)."""
+    return distinct(ws, vectors[None, ...], closeness)[0][0, ...]
+
+
+def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
+    """Which columns are parallel to an earlier one."""
+    xp, (dim, width) = ws.xp, pool.shape[-2:]
+    if width <= 2 * _WINDOW:
+        return xp.any((xp.abs(pool.mT @ pool) > cosine) & ws.table(_above_diagonal, width), axis=-2)
+    # Parallel vectors have the same shadow on a fixed direction, so sorting makes them neighbours.
+    places = xp.argsort(xp.abs(ws.table(rotation, dim, 0)[:1, :] @ pool)[..., 0, :], axis=-1)
+    pool, found = ws.columns(pool, places), []
+    for own in chunks(width, _WINDOW if ws.is_on_cpu else _DEVICE_WINDOW):
+        near = slice(max(0, own.start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
+        parallel = xp.abs(pool[..., near].mT @ pool[..., own]) > cosine
+        found.append(xp.any(parallel & (places[..., near, None] < places[..., None, own]), axis=-2))
+    return xp.take_along_axis(xp.concat(found, axis=-1), xp.argsort(places, axis=-1), axis=-1)
+
+
+@cached
+def _above_diagonal(size: int) -> HostArray:
+    return ~np.tri(size, dtype=bool)

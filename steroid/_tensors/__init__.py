@@ -1,1 +1,0 @@
-"""The algebra of symmetric tensors, and the ways of storing them."""
