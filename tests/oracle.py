@@ -104,3 +104,15 @@ def assert_exact(tensor, result, tol=1e-12):
     assert_canonical(result)
     dim, terms = result.vectors.shape
     assert terms <= 2.5 * size(dim, result.order) + 2
+
+
+def evaluate(model, points):
+    """The documented formula, from the documented fields."""
+    arguments = points @ host(model.input_map).T + host(model.bias)
+    series = host(model.branch_coefficients)
+    branches = np.einsum("mrk,rk->mr", arguments[..., None] ** np.arange(series.shape[1]), series)
+    return host(model.offset) + branches @ host(model.output_map).T
+
+
+def direct(polynomial, points):
+    return np.prod(points[:, None, :] ** polynomial.powers, axis=2) @ host(polynomial.coefficients).T

@@ -10,6 +10,7 @@ import pytest
 import oracle
 import steroid
 from libraries import host
+from oracle import direct, evaluate
 from steroid import ConvergenceWarning, InputError, PolynomialMap
 from steroid._core.arrays import unit_columns
 from steroid._core.memory import Budget
@@ -18,7 +19,6 @@ from steroid._core.workspace import Workspace
 from steroid._decouple.problem import TableProblem
 from steroid._decouple.seeds import peeled
 from steroid._decouple.terms import TermList
-from test_decouple import direct, evaluate
 
 
 def planted_cubics(rng, inputs, outputs, count):

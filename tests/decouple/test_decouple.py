@@ -9,22 +9,11 @@ from scipy.io import loadmat
 import oracle
 import steroid
 from libraries import host
+from oracle import direct, evaluate
 from steroid import ConvergenceWarning, InputError, PolynomialMap
 
 PAPER = [sympy.sympify(text) for text in oracle.PAPER_POLYNOMIALS]
 U = sympy.symbols("u1:7")
-
-
-def evaluate(model, points):
-    """The documented formula, from the documented fields."""
-    arguments = points @ host(model.input_map).T + host(model.bias)
-    series = host(model.branch_coefficients)
-    branches = np.einsum("mrk,rk->mr", arguments[..., None] ** np.arange(series.shape[1]), series)
-    return host(model.offset) + branches @ host(model.output_map).T
-
-
-def direct(polynomial, points):
-    return np.prod(points[:, None, :] ** polynomial.powers, axis=2) @ host(polynomial.coefficients).T
 
 
 def coefficient_error(expressions, model):
