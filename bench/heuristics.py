@@ -41,7 +41,7 @@ HEURISTICS = {
         ["noisy terms", "approximations"],
     ),
     "starts from the data": (
-        {"_low_rank.implicit.WideTerms._or_from_seeds": lambda self, form, basis, rank, *terms: terms},
+        {"_low_rank.implicit.ImplicitTerms._or_from_seeds": lambda self, form, basis, rank, *terms: terms},
         ["samples", "sparse entries"],
     ),
     "search after column generation": (

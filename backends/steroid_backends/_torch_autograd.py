@@ -32,24 +32,24 @@ class Isolated(torch.autograd.Function):
 
 
 class Linear(torch.autograd.Function):
-    """``push(source, *constants)``, or a known `result` that changes with the source in that way."""
+    """``jvp(source, *constants)``, or a known `result` that changes with the source in that way."""
 
     @staticmethod
     def forward(
-        push: Map, pull: Map, is_constant: bool, result: Tensor | None, source: Tensor, *constants: Tensor
+        jvp: Map, vjp: Map, is_constant: bool, result: Tensor | None, source: Tensor, *constants: Tensor
     ) -> Tensor:
-        return push(source.detach(), *constants) if result is None else result.clone()
+        return jvp(source.detach(), *constants) if result is None else result.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.push, ctx.pull, ctx.is_constant, _, *tensors = inputs
+        ctx.jvp, ctx.vjp, ctx.is_constant, _, *tensors = inputs
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         source, *constants = ctx.saved_tensors
-        pulled = _applied(ctx.pull, ctx.push, gradient, constants)
+        pulled = _applied(ctx.vjp, ctx.jvp, gradient, constants)
         if not ctx.is_constant and torch.is_grad_enabled():
             pulled = pulled + _NoDerivative.apply(source)
         return None, None, None, None, pulled, *[None] * len(constants)
@@ -59,7 +59,7 @@ class Linear(torch.autograd.Function):
         source, *constants = ctx.saved_tensors
         # PyTorch switches forward mode off here, which would make an outer jvp silently zero.
         with forward_ad._set_fwd_grad_enabled(True):
-            pushed = _applied(ctx.push, ctx.pull, tangents[4], constants)
+            pushed = _applied(ctx.jvp, ctx.vjp, tangents[4], constants)
             return (
                 pushed
                 if ctx.is_constant
@@ -91,13 +91,13 @@ class _NoDerivative(torch.autograd.Function):
     jvp = backward
 
 
-def _applied(push: Map, pull: Map, direction: Tensor, constants: Sequence[Tensor]) -> Any:
+def _applied(jvp: Map, vjp: Map, direction: Tensor, constants: Sequence[Tensor]) -> Any:
     if not torch._C._functorch.is_legacy_batchedtensor(direction):
-        return Linear.apply(push, pull, True, None, direction, *constants)
+        return Linear.apply(jvp, vjp, True, None, direction, *constants)
     # `jacobian(vectorize=True)` uses an older vmap, which does not ask a node for its rule.
     directions = torch._remove_batch_dim(direction, 1, 1, 0)
     repeated = _batched(len(directions), [None] * len(constants), constants)
-    return torch._add_batch_dim(Linear.apply(push, pull, True, None, directions, *repeated), 0, 1)
+    return torch._add_batch_dim(Linear.apply(jvp, vjp, True, None, directions, *repeated), 0, 1)
 
 
 def _batched(size: int, axes: Sequence[int | None], tensors: Sequence[Any]) -> list[Any]:

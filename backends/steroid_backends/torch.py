@@ -150,7 +150,7 @@ class TorchBackend(PortableBackend):
         return array.detach()
 
     def attach(self, result: Tensor, source: Tensor, pullback: Callable[[Tensor], Tensor]) -> Any:
-        return Linear.apply(_no_pushforward, pullback, False, result, source)
+        return Linear.apply(_no_jvp, pullback, False, result, source)
 
     def isolated(self, function: Callable[..., tuple[Tensor, ...]], *arrays: Tensor) -> Any:
         plain = [array.detach() for array in arrays]
@@ -183,5 +183,5 @@ def _placed(device: str, array: NDArray[Any]) -> Tensor:
     return torch.from_numpy(array).to(device)
 
 
-def _no_pushforward(tangent: Tensor) -> Tensor:
+def _no_jvp(tangent: Tensor) -> Tensor:
     raise NotImplementedError("this result has a derivative in reverse mode only")

@@ -48,7 +48,7 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, int]:
             )
             found[chosen] = _peaks(rows[chosen], peaks, options, counts)
             draft.write(run, found)
-            progress.finish_members(len(rows))
+            progress.finish_elements(len(rows))
     return dict(counts)
 
 

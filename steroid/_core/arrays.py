@@ -99,7 +99,7 @@ def as_float(data: object, name: str) -> Array:
 
 
 def anywhere(mask: Array) -> bool:
-    """Whether any entry is true, also in another member of a `torch.vmap`."""
+    """Whether any entry is true, also in another element of a `torch.vmap`."""
     return bool(mask.any() if isinstance(mask, _NUMPY_TYPES) else namespace(mask).any(readable(mask)))
 
 

@@ -11,8 +11,8 @@ class InputError(SteroidError, ValueError):
     """An argument or a file is not valid. The message names the cause."""
 
 
-class MemberError(InputError):
-    """One member of a batch is not valid. Whoever cut the batch from a larger one can correct its place."""
+class BatchElementError(InputError):
+    """One element of a batch is not valid. Whoever cut the batch from a larger one can correct its place."""
 
     def __init__(self, describe: Callable[[tuple[int, ...]], str], place: tuple[int, ...]) -> None:
         super().__init__(describe(place))

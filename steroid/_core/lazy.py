@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from steroid._core.arrays import Array, float_dtype
-from steroid._core.errors import InputError, MemberError
+from steroid._core.errors import BatchElementError, InputError
 from steroid._core.extras import import_extra
 
-Output = tuple[tuple[int, ...], type]  # the shape for one member, and the kind; `float` follows the input
+# The shape for one batch element, and the kind; `float` follows the input.
+Output = tuple[tuple[int, ...], type]
 
 
 def map_batches(
@@ -31,7 +32,7 @@ def map_batches(
     def on_block(block: Array, *places: Array) -> Any:
         try:
             parts = tuple(function(block))
-        except MemberError as error:
+        except BatchElementError as error:
             inside = error.place[len(error.place) - len(places) :]
             place = tuple(int(own.ravel()[at]) for own, at in zip(places, inside, strict=True))
             raise InputError(error.describe(place)) from None

@@ -131,12 +131,25 @@ class PortableBackend:
 
     def linearized(self, result: Array, source: Array, derivative: "Derivative", *constants: Array) -> Array:
         """`result`, recorded as a function of `source` with this derivative."""
-        return self.attach(result, source, lambda gradient: derivative.pull(gradient, *constants))
+        return self.attach(result, source, lambda gradient: derivative.vjp(gradient, *constants))
 
 
 class Derivative(NamedTuple):
-    """A linear map and its transpose. Each takes a direction and then some constants, as `isolated` would."""
+    """A Jacobian-vector product and a vector-Jacobian product.
 
-    push: Callable[..., Array]
-    pull: Callable[..., Array]
+    Each takes a direction and then some constants, on the terms of `isolated`.
+    """
+
+    jvp: Callable[..., Array]
+    vjp: Callable[..., Array]
     is_constant: bool  # so that higher derivatives follow from it; otherwise asking for them must raise
+
+    @property
+    def push(self) -> Callable[..., Array]:
+        """The name of `jvp` in release 0.1."""
+        return self.jvp
+
+    @property
+    def pull(self) -> Callable[..., Array]:
+        """The name of `vjp` in release 0.1."""
+        return self.vjp

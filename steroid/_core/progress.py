@@ -19,16 +19,16 @@ class Cancelled(Exception):
 
 
 class Progress:
-    """Counts the steps of one tensor, or the members of a batch, and keeps each pass's largest residual."""
+    """Counts the steps of one tensor, or the elements of a batch, and keeps each pass's largest residual."""
 
-    def __init__(self, show: bool = False, members: int = 1, unit: str = " tensors") -> None:
+    def __init__(self, show: bool = False, batch_size: int = 1, unit: str = " tensors") -> None:
         self.history: list[float] = []
         self.cancelled = False
-        self._bar, self._lock, self._counts_steps = None, Lock(), members == 1
+        self._bar, self._lock, self._counts_steps = None, Lock(), batch_size == 1
         if show:
             from tqdm.auto import tqdm
 
-            total, unit = (None, " steps") if self._counts_steps else (members, unit)
+            total, unit = (None, " steps") if self._counts_steps else (batch_size, unit)
             self._bar = tqdm(desc="steroid", total=total, unit=unit)
 
     def __enter__(self) -> Self:
@@ -44,9 +44,9 @@ class Progress:
         if self._bar is not None and self._counts_steps:
             self._bar.update(steps)
 
-    def finish_members(self, members: int) -> None:
+    def finish_elements(self, batch_size: int) -> None:
         if self._bar is not None and not self._counts_steps:
-            self._bar.update(members)
+            self._bar.update(batch_size)
 
     def finish_pass(self, number: int, residual: float) -> None:
         with self._lock:

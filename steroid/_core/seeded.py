@@ -34,9 +34,9 @@ def spread_vectors(dim: int, count: int) -> HostArray:
 
 
 @cached
-def restart_vectors(dim: int, count: int, ways: int) -> HostArray:
+def restart_vectors(dim: int, count: int, tries: int) -> HostArray:
     """Those vectors, turned in several ways, (ways, n, count)."""
-    return np.stack([rotation(dim, way) @ spread_vectors(dim, count) for way in range(ways)])
+    return np.stack([rotation(dim, start) @ spread_vectors(dim, count) for start in range(tries)])
 
 
 def random_vectors(dim: int, count: int, number: int) -> HostArray:

@@ -17,15 +17,15 @@ def untraced(item: T) -> T:
     Inside, loops end when the data says so and tables are built in NumPy. Neither can be compiled.
     """
     if inspect.isclass(item):
-        for name, member in list(vars(item).items()):
+        for name, element in list(vars(item).items()):
             if name.startswith("_") and name not in ("__init__", "__call__"):
                 continue
-            if isinstance(member, classmethod):
-                setattr(item, name, classmethod(untraced(member.__func__)))
-            elif isinstance(member, property) and name == "values":
-                setattr(item, name, property(untraced(member.fget)))  # type: ignore[type-var]
-            elif inspect.isfunction(member):
-                setattr(item, name, untraced(member))
+            if isinstance(element, classmethod):
+                setattr(item, name, classmethod(untraced(element.__func__)))
+            elif isinstance(element, property) and name == "values":
+                setattr(item, name, property(untraced(element.fget)))  # type: ignore[type-var]
+            elif inspect.isfunction(element):
+                setattr(item, name, untraced(element))
         return item
 
     disabled: list[Callable[..., Any]] = []

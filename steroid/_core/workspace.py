@@ -29,8 +29,8 @@ from steroid._core.protocol import Backend
 from steroid._core.registry import native_backend, resolve
 
 _CACHED_EYE = 64
-_CROWD = 64  # members; from here, and up to
-_TINY_PROBLEM = 32  # unknowns each, loops run faster across the members than within them
+_CROWD = 64  # batch elements; from here, and up to
+_TINY_PROBLEM = 32  # unknowns each, loops run faster across the batch elements than within them
 
 
 class Workspace:
@@ -72,9 +72,9 @@ class Workspace:
         key = (id(backend), library, dtype == library.float32, str(device), crowded)
         return CACHE.get(key) or CACHE.remember(key, lambda: cls(backend, library, dtype, device, crowded))
 
-    def for_members(self, members: int, unknowns: int) -> "Workspace":
+    def for_members(self, batch_size: int, unknowns: int) -> "Workspace":
         """The workspace that suits this many problems of this size."""
-        crowded = members >= _CROWD and unknowns <= _TINY_PROBLEM
+        crowded = batch_size >= _CROWD and unknowns <= _TINY_PROBLEM
         return self._shared(self.backend, self.library, self.dtype, self.device, crowded)
 
     def using(self, choice: str | Backend | None) -> "Workspace":

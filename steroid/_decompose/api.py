@@ -55,7 +55,7 @@ def decompose(
     method : {"auto", "tree", "interpolation"}
         The paper's eigen tree, whose time grows as N^2; or, up to order 8, at most N fixed vectors in linear
         time, with larger weights. "auto" interpolates from N = 10,000 in the tensor's own subspace, from
-        1,000 for listed entries or ``fit="basic"``, for listed entries where that is shorter, and where
+        1,000 for sparse entries or ``fit="basic"``, for sparse entries where that is shorter, and where
         the tree would not fit in memory. A `solver`, `exhaustive` or `max_passes` always gets the tree.
     order : int, optional
         The number of trailing axes that form a tensor; the others are a batch. By default, all.
@@ -63,7 +63,7 @@ def decompose(
         The largest relative residual: by default 1e-12 in float64 and 1e-5 in float32.
     fit : {"min_norm", "basic", "nonnegative", "sparse"}
         The weights of least 2-norm; at most N of them; none negative; or of least L1 norm within `tol`.
-        The last two use SciPy on the host, one batch member at a time.
+        The last two use SciPy on the host, one batch element at a time.
     solver : {"auto", "full", "symmetric", "gram", "iterative"}
         "full", "symmetric" and "gram" are the paper's three least-squares forms, and "iterative" is
         matrix-free. "auto" takes Cholesky of X X^T below N = 2,000 if it fits in memory, else
@@ -83,7 +83,7 @@ def decompose(
         The CPU threads that share a batch's chunks. By default as many as BLAS may use, and 1 inside a
         Dask task. The result does not depend on it.
     progress : bool
-        Show a bar: of passes and iterations, or for a batch of its members, with the time left.
+        Show a bar: of passes and iterations, or for a batch of its batch elements, with the time left.
 
     Returns
     -------
@@ -185,12 +185,12 @@ class _Decompose(TermsTask):
                 f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}"
             )
         require_possible(job.order, self.options)
-        options = self.options._replace(tol=job.tol, listed=isinstance(job.stored, Entries))
+        options = self.options._replace(tol=job.tol, sparse=isinstance(job.stored, Entries))
         polarization = polarization_of(job, options)
         if polarization is None:
             result, worst = self._packed(job, options, fixed)
         else:
-            result, worst = self._listed(job, options, polarization)
+            result, worst = self._sparse(job, options, polarization)
         if worst > job.tol:
             warn_missed(worst, job.tol, _advice(job, options, result))
         return result
@@ -207,7 +207,7 @@ class _Decompose(TermsTask):
         )
         return assemble(job, solved, job.progress.history, exact.method, self.joint)
 
-    def _listed(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:
+    def _sparse(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:
         """The monomials' own terms, unless the packed tensor gets no more."""
         if may_be_beaten(job, polarization):
             with suppress(TooLargeError):

@@ -1,6 +1,6 @@
 """The derivative of the weights, with the vectors held fixed. It is a linear map of the tensor's.
 
-As a rule that is pinv(X). Large sums by interpolation are known by their thin vectors, and use their own
+As a rule that is pinv(X). Large sums by interpolation are known by their sparse vectors, and use their own
 solve instead, which is as quick as it was the first time.
 """
 
@@ -23,7 +23,7 @@ from steroid._exact.fits.iterative import pseudo_inverse
 from steroid._exact.polarization import Polarization
 from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import Thin, thin, thin_in_span
+from steroid._tensor.sparse_vectors import SparseVectors, as_sparse, sparse_in_span
 
 _LARGEST_SVD = 4 * 10**6  # entries of X
 _SAME_VECTOR = 1e-4
@@ -39,7 +39,7 @@ def recorded_weights(result: Decomposition, source: Source, polarization: Polari
     if polarization is None:
         values, solve = job.values, partial(_by_members, job, result.method == "interpolation")
     else:
-        values, solve = job.listed.values, partial(_by_polarization, job, polarization)
+        values, solve = job.sparse.values, partial(_by_polarization, job, polarization)
     size = values.shape[-1]
     derivative = Derivative(partial(_applied, job, solve, None), partial(_applied, job, solve, size), True)
     if joint:
@@ -55,19 +55,19 @@ def _applied(
     """Weights (..., K, R) for entries (..., K, N); or, given their `size`, the transpose of that map."""
     ws, xp = job.ws, job.ws.xp
     (*batch, stack, _), width = direction.shape, vectors.shape[-1]
-    members, shape = math.prod(batch), (*batch, stack, width if size is None else size)
-    if not members * width:
+    batch_size, shape = math.prod(batch), (*batch, stack, width if size is None else size)
+    if not batch_size * width:
         return job.home.zeros(*shape)
     with ws.scope():
         rows, vectors = (
-            xp.reshape(ws.receive(array, job.home), (members, *array.shape[-2:]))
+            xp.reshape(ws.receive(array, job.home), (batch_size, *array.shape[-2:]))
             for array in (direction, vectors)
         )
         return job.home.xp.reshape(job.to_home(solve(size is not None, rows, vectors)), shape)
 
 
 def _by_members(job: Job, interpolated: bool, transposed: bool, rows: Array, vectors: Array) -> Array:
-    ws, space, (members, stack, _), width = job.ws, job.space, rows.shape, vectors.shape[-1]
+    ws, space, (batch_size, stack, _), width = job.ws, job.space, rows.shape, vectors.shape[-1]
     small = space.size * width <= _LARGEST_SVD and job.budget.allows(8 * space.size * width * ws.itemsize)
 
     def solve(rows: Array, vectors: Array) -> Array:
@@ -85,14 +85,14 @@ def _by_members(job: Job, interpolated: bool, transposed: bool, rows: Array, vec
 
     rows = rows if transposed else rows * space.scales
     step = max(1, _LARGEST_SVD // (4 * space.size * max(width, stack)))
-    solved = ws.xp.concat([solve(rows[some, ...], vectors[some, ...]) for some in chunks(members, step)])
+    solved = ws.xp.concat([solve(rows[some, ...], vectors[some, ...]) for some in chunks(batch_size, step)])
     return solved * space.scales if transposed else solved
 
 
 def _by_interpolation(space: Space, transposed: bool, rows: Array, vectors: Array) -> Array | None:
     """On coordinates (K, N). None if the vectors (n, R) are not those of interpolation."""
-    ws, found, basis = space.ws, thin(space.ws, vectors, space.order), None
-    if found is None and (turned := thin_in_span(ws, vectors, space.order)):
+    ws, found, basis = space.ws, as_sparse(space.ws, vectors, space.order), None
+    if found is None and (turned := sparse_in_span(ws, vectors, space.order)):
         found, basis = turned[0], ws.cast(turned[1])[None, ...]
     inner = space if basis is None else space.of_dim(basis.shape[-1])
     matched = found and _matched(ws, interpolation.nodes(inner.dim, inner.order), found, space.order)
@@ -111,24 +111,26 @@ def _by_polarization(
     job: Job, polarization: Polarization, transposed: bool, rows: Array, vectors: Array
 ) -> Array:
     ws, parts = job.ws, []
-    for member in range(rows.shape[0]):
-        found = thin(ws, vectors[member, ...], job.order)
+    for element in range(rows.shape[0]):
+        found = as_sparse(ws, vectors[element, ...], job.order)
         matched = found and _matched(ws, polarization.vectors, found, job.order)
         assert matched
-        own, (places, signs) = rows[member, ...], matched
+        own, (places, signs) = rows[element, ...], matched
         if transposed:
             weights = ws.add_rows((own * signs).mT, places, len(polarization.vectors.places)).mT
-            parts.append(polarization.transposed(ws, weights, len(job.listed.indices)))
+            parts.append(polarization.transposed(ws, weights, len(job.sparse.indices)))
         else:
             parts.append(ws.gather(polarization.weights(ws, own), places) * signs)
     return ws.xp.stack(parts)
 
 
-def _matched(ws: Workspace, known: Thin, found: Thin, order: int) -> tuple[Array, Array] | None:
-    """Where each found vector stands among the known ones, and its sign: zero for an empty place."""
+def _matched(
+    ws: Workspace, known: SparseVectors, found: SparseVectors, order: int
+) -> tuple[Array, Array] | None:
+    """Where each found vector stands among the known ones, and its sign: zero for padding."""
     from scipy.spatial import KDTree
 
-    def points(vectors: Thin) -> Array:
+    def points(vectors: SparseVectors) -> Array:
         padding = ((0, 0), (0, order - vectors.places.shape[1]))
         turned = vectors.values * np.sign(vectors.values[:, :1])
         return np.hstack([np.pad(vectors.places, padding), np.pad(turned, padding)])

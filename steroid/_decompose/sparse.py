@@ -9,12 +9,12 @@ from steroid._core.seeded import gaussian
 from steroid._dispatch.assemble import Solved, joined
 from steroid._dispatch.job import Job
 from steroid._exact.choice import CHEAP_TREE, may_interpolate
-from steroid._exact.polarization import Polarization, listed_errors, polarization_bytes, polarize
+from steroid._exact.polarization import Polarization, polarization_bytes, polarize, sparse_errors
 from steroid._exact.steroid.plan import Options
 from steroid._tensor import tables
 from steroid._tensor.entries import Entries
 from steroid._tensor.sparse import Sparse
-from steroid._tensor.sparse_vectors import Thin
+from steroid._tensor.sparse_vectors import SparseVectors
 from steroid._tensor.terms import Terms, canonical, significant
 
 _MUCH_LONGER = 8  # times N, before parallel vectors are merged; they never merge that much
@@ -45,39 +45,41 @@ def may_be_beaten(job: Job, polarization: Polarization) -> bool:
     with ws.scope():
         values = _values(job)[0]
         mixed = (ws.from_host(gaussian((1, values.shape[0]))) @ values)[0, :]
-        form = Sparse.of(job.space.within(ws), job.listed._replace(values=mixed))
-        sizes = ws.backend.svd(form.images(ws.from_host(gaussian((dim, rank), 1))))[1]
+        form = Sparse.of(job.space.within(ws), job.sparse._replace(values=mixed))
+        sizes = ws.backend.svd(form.contractions(ws.from_host(gaussian((dim, rank), 1))))[1]
         return bool(sizes[-1] <= _EMPTY * sizes[0])
 
 
 def polarized(job: Job, polarization: Polarization, stack: int, positive: bool) -> Solved:
-    ws, wide, xp, indices = job.ws, job.ws.widest, job.ws.xp, job.listed.indices
-    members, dim, count = math.prod(job.batch) // stack, job.space.dim, len(polarization.vectors.places)
-    ws.budget().require(4 * members * job.dim * count * ws.itemsize, "the result")
+    ws, wide, xp, indices = job.ws, job.ws.widest, job.ws.xp, job.sparse.indices
+    batch_size, dim, count = math.prod(job.batch) // stack, job.space.dim, len(polarization.vectors.places)
+    ws.budget().require(4 * batch_size * job.dim * count * ws.itemsize, "the result")
     with ws.scope():
         values, peaks = _values(job)
         lengths = norm(values * wide.from_host(np.sqrt(tables.multiplicities_of(indices))), keepdims=True)
-        weights = xp.reshape(polarization.weights(wide, values), (members, stack, count))
-        kept = significant(ws, divide(weights, xp.reshape(lengths, (members, stack, 1))), job.tol)
-        weights = ws.cast(xp.where(kept, weights, 0.0) * xp.reshape(peaks, (members, stack, 1)))
+        weights = xp.reshape(polarization.weights(wide, values), (batch_size, stack, count))
+        kept = significant(ws, divide(weights, xp.reshape(lengths, (batch_size, stack, 1))), job.tol)
+        weights = ws.cast(xp.where(kept, weights, 0.0) * xp.reshape(peaks, (batch_size, stack, 1)))
 
         places, exact = polarization.vectors
-        vectors = Thin(places, exact.astype(f"f{ws.itemsize}").astype(float))
+        vectors = SparseVectors(places, exact.astype(f"f{ws.itemsize}").astype(float))
         as_returned = xp.reshape(wide.cast(weights), (-1, count)) / peaks
         errors = divide(
-            listed_errors(job.space.within(wide), indices, values, as_returned, vectors), lengths[:, 0]
+            sparse_errors(job.space.within(wide), indices, values, as_returned, vectors), lengths[:, 0]
         )
         errors = ws.cast(
-            xp.max(xp.reshape(xp.where(xp.isnan(errors), xp.inf, errors), (members, stack)), axis=1)
+            xp.max(xp.reshape(xp.where(xp.isnan(errors), xp.inf, errors), (batch_size, stack)), axis=1)
         )
-        dense = xp.broadcast_to(vectors.dense(ws, dim), (members, dim, count))
+        dense = xp.broadcast_to(vectors.dense(ws, dim), (batch_size, dim, count))
         terms = canonical(job.space, Terms(weights, dense), positive)
-        return joined(job, [Solved(*terms, errors, xp.zeros_like(errors), ws.arange(members))], None, stack)
+        return joined(
+            job, [Solved(*terms, errors, xp.zeros_like(errors), ws.arange(batch_size))], None, stack
+        )
 
 
 def _values(job: Job) -> tuple[Array, Array]:
-    """The listed values (M, nnz) over the largest of each member, and those (M, 1)."""
-    ws, home, values = job.ws, job.home, job.listed.values
+    """The sparse values (M, nnz) over the largest of each batch element, and those (M, 1)."""
+    ws, home, values = job.ws, job.home, job.sparse.values
     flat = home.xp.reshape(home.backend.detach(values), (-1, values.shape[-1]))
     values = ws.widest.cast(ws.receive(flat, home))
     peaks = ws.xp.max(ws.xp.abs(values), axis=1, keepdims=True)

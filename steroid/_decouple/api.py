@@ -28,7 +28,7 @@ def decouple(
 ) -> Decoupling:
     """Write multivariate polynomials as a few univariate branches between two linear maps.
 
-    Inputs and outputs are balanced first, so the result does not depend on their units.
+    Inputs and outputs are equilibrated first, so the result does not depend on their units.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def decouple(
     effort : float
         Scales the bound on the search's work.
     tol : float, optional
-        The largest relative residual, and the largest error of any one output in the balanced units: by
+        The largest relative residual, and the largest error of any one output in the equilibrated units: by
         default 1e-12 in float64 and 1e-5 in float32.
     samples : array_like of shape (m, inputs), or data frame, optional
         Operating points. The error is then measured and minimised on the values there, and not on the

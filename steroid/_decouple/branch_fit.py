@@ -2,7 +2,7 @@
 
 The model is ``sum_j outputs[:, j] * sum_k series[j, k-1] (inputs[:, j] . w)^k``. Each column of its
 Jacobian is a Kronecker product of an output direction and a polynomial, so the Gram matrix is the
-elementwise product of two small ones. The members of a batch are starts on the same problem.
+elementwise product of two small ones. The elements of a batch are starts on the same problem.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 
 from steroid._core.arrays import Array, HostArray, norm, unit_columns
 from steroid._decouple.problem import Problem
-from steroid._optimize.levenberg_marquardt import Point, restrained_cost
+from steroid._optimize.levenberg_marquardt import Point, regularized_cost
 
 _FAINTEST = 1e-4  # times the squared error: the damping of a branch that has no size yet
 
@@ -20,7 +20,8 @@ _FAINTEST = 1e-4  # times the squared error: the damping of a branch that has no
 @dataclass(frozen=True, eq=False)
 class BranchFit(Point):
     problem: Problem
-    restraint: float  # the cost is the error times exp(restraint size^2 / 2), which holds back cancellation
+    # The cost is the error times exp(regularisation size^2 / 2), which holds back cancellation.
+    regularization: float
     inputs: Array  # (B, n, r), unit columns
     outputs: Array  # (B, o, r), unit columns
     allowed: Array  # (B, r, degree): zero for the powers that a branch may not use
@@ -37,20 +38,20 @@ class BranchFit(Point):
         problem: Problem,
         inputs: Array,
         outputs: Array,
-        restraint: float,
+        regularization: float,
         ridge: Array | float = 0.0,
         allowed: Array = None,
     ) -> Self:
-        """`ridge` (B, 1, 1) is the penalty on the squared size that pulls as the restraint does."""
-        ws, xp, (members, _, count) = problem.ws, problem.ws.xp, inputs.shape
+        """`ridge` (B, 1, 1) is the penalty on the squared size that pulls as the regularisation does."""
+        ws, xp, (batch_size, _, count) = problem.ws, problem.ws.xp, inputs.shape
         degree = problem.degree
-        values, series = problem.at(inputs), ws.zeros(members, count, degree)
-        ridge = ws.zeros(members, 1, 1) + ridge
+        values, series = problem.at(inputs), ws.zeros(batch_size, count, degree)
+        ridge = ws.zeros(batch_size, 1, 1) + ridge
         allowed = series + 1 if allowed is None else allowed
         pure = problem.pure(values) * allowed[:, None, ...]
         if count:
             columns, mixing = (
-                xp.reshape(pure, (members, -1, count * degree)),
+                xp.reshape(pure, (batch_size, -1, count * degree)),
                 _repeated(problem, outputs, degree),
             )
             gram = (columns.mT @ columns) * (
@@ -64,17 +65,17 @@ class BranchFit(Point):
             series = series + solve(xp.sum(mixing * (rest @ columns), axis=1)[..., None]) * ws.cast(
                 ridge < ws.eps**0.5
             )
-            series = xp.reshape(series, (members, count, degree))
+            series = xp.reshape(series, (batch_size, count, degree))
         branches = xp.vecdot(pure, series[:, None, ...])
         residual, sizes = problem.target - outputs @ branches.mT, norm(branches, 1)
         error, size = norm(norm(residual)), norm(sizes)
-        cost = restrained_cost(error, size, restraint)
+        cost = regularized_cost(error, size, regularization)
         return cls(
             error,
             size,
             cost,
             problem,
-            restraint,
+            regularization,
             inputs,
             outputs,
             allowed,
@@ -92,10 +93,10 @@ class BranchFit(Point):
 
     @property
     def ridge(self) -> Array:
-        return self.restraint * self.error[:, None, None] ** 2
+        return self.regularization * self.error[:, None, None] ** 2
 
     def step(self, damping: Array) -> Self:
-        problem, ws, xp, (members, dim, count) = (
+        problem, ws, xp, (batch_size, dim, count) = (
             self.problem,
             self.problem.ws,
             self.problem.ws.xp,
@@ -105,10 +106,10 @@ class BranchFit(Point):
         width, ridge = dim + degree + outputs, self.ridge
         slopes = problem.slopes(self.values, self.series)
         shapes = xp.broadcast_to(self.branches[..., None], (*self.branches.shape, outputs))
-        right = xp.reshape(xp.concat([slopes, self.pure, shapes], axis=-1), (members, -1, count * width))
+        right = xp.reshape(xp.concat([slopes, self.pure, shapes], axis=-1), (batch_size, -1, count * width))
         own = xp.broadcast_to(self.outputs[..., None], (*self.outputs.shape, dim + degree))
         across = ws.eye(outputs)[:, None, :] - self.outputs[..., None] * self.outputs.mT[:, None, ...]
-        left = xp.reshape(xp.concat([own, across], axis=-1), (members, outputs, count * width))
+        left = xp.reshape(xp.concat([own, across], axis=-1), (batch_size, outputs, count * width))
 
         gram = (right.mT @ right) * (left.mT @ left) * (1 + ridge * _same_branch(problem, count, width))
         pull = xp.sum(right * _repeated(problem, self.branches, width), axis=1)
@@ -117,11 +118,15 @@ class BranchFit(Point):
         # Directions are damped in proportion to their branch. The polynomials are linear, and are not.
         turning = ws.cast((ws.arange(width) < dim) | (ws.arange(width) >= dim + degree))
         weights = (self.sizes**2 + _FAINTEST * self.error[:, None] ** 2)[..., None] * turning
-        shift = damping[:, None] * xp.reshape(weights, (members, -1)) + 4 * ws.eps * xp.linalg.diagonal(gram)
+        shift = damping[:, None] * xp.reshape(weights, (batch_size, -1)) + 4 * ws.eps * xp.linalg.diagonal(
+            gram
+        )
         change = ws.solve(gram + ws.eye(count * width) * (shift + ws.eps**2)[:, None, :], descent[..., None])
-        change = xp.reshape(change, (members, count, width)).mT
+        change = xp.reshape(change, (batch_size, count, width)).mT
         moved, mixed = self.inputs + change[:, :dim, :], self.outputs + change[:, dim + degree :, :]
-        return self.of(problem, unit_columns(moved), unit_columns(mixed), self.restraint, ridge, self.allowed)
+        return self.of(
+            problem, unit_columns(moved), unit_columns(mixed), self.regularization, ridge, self.allowed
+        )
 
 
 def _repeated(problem: Problem, columns: Array, times: int) -> Array:

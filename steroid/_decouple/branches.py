@@ -9,7 +9,7 @@ from steroid._core.arrays import HostArray, divide, norm
 from steroid._decouple.units import Units
 from steroid._tensor.entries import distinct_rows
 
-_ROUND_OFF = 64  # times eps, in balanced units
+_ROUND_OFF = 64  # times eps, in equilibrated units
 _MOST_ABSORBING = 2000  # branches; among more, a few linear ones do not matter
 _SAME_DIRECTION = 2.0**-44
 

@@ -1,4 +1,4 @@
-"""Taking polynomials in, into balanced units on the host, and handing measured models back."""
+"""Taking polynomials in, into equilibrated units on the host, and handing measured models back."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from steroid._decouple.measure import Errors, on_coefficients, on_samples
 from steroid._decouple.pipeline import Route
 from steroid._decouple.result import Decoupling
 from steroid._decouple.terms import TermList
-from steroid._decouple.units import Units, balancing_units, with_inputs
+from steroid._decouple.units import Units, equilibrating_units, with_inputs
 from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
 
 _TRIES = 3  # to bring the residual in the caller's units within the tolerance too
@@ -59,28 +59,32 @@ class Call:
             arrays = np.zeros((0, len(self.variables))), np.zeros((0, 1)), np.zeros((len(self.constants), 0))
             return [self._model(Branches.through_zero(*arrays)._replace(offset=self.constants))[0]]
         with np.errstate(all="ignore"), Progress(show_progress) as progress:
-            units, goal, exact = balancing_units(self.varying, self.home.eps), self.tol, self.home.default_tol
+            units, goal, exact = (
+                equilibrating_units(self.varying, self.home.eps),
+                self.tol,
+                self.home.default_tol,
+            )
             self.units.inputs[self.inputs], self.units.outputs[self.outputs] = units
             tries: list[_Try] = []
             for _ in range(_TRIES):
                 route = Route(self.ws, goal, self.effort, self.budget, progress, whole_path)
                 tries.append(self._tried(route, units, most, pure_powers))
-                residual, balanced = tries[-1].errors
-                if not balanced <= self.tol < residual or route.gave_up:
+                residual, equilibrated = tries[-1].errors
+                if not equilibrated <= self.tol < residual or route.gave_up:
                     break
                 # The caller's units magnify the error. Ask for less; or for round-off, meet halfway.
-                if balanced > exact:
-                    goal = max(_TIGHTER * balanced * self.tol / residual, exact)
+                if equilibrated > exact:
+                    goal = max(_TIGHTER * equilibrated * self.tol / residual, exact)
                 else:
                     units = with_inputs(self.varying, np.sqrt(units.inputs))
-        best = min(tries, key=lambda own: (own.errors.balanced > self.tol, max(own.errors)))
+        best = min(tries, key=lambda own: (own.errors.equilibrated > self.tol, max(own.errors)))
         if most is None:
             self._warn(best.errors, best.models[-1].bias.shape[0] * best.gave_up)
         return best.models
 
     def _tried(self, route: Route, units: Units, most: int | None, pure_powers: bool) -> _Try:
         (terms, offset), shape = (
-            self._balanced(units, pure_powers),
+            self._equilibrated(units, pure_powers),
             (len(self.constants), len(self.variables)),
         )
         samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
@@ -90,7 +94,7 @@ class Call:
         measured = [self._model(own._replace(offset=own.offset + offset)) for own in wide]
         return _Try([model for model, _ in measured], measured[-1][1], route.gave_up)
 
-    def _balanced(self, units: Units, pure_powers: bool) -> tuple[TermList, HostArray]:
+    def _equilibrated(self, units: Units, pure_powers: bool) -> tuple[TermList, HostArray]:
         """The terms to solve for, and the constants that are left to the offset.
 
         Constants help pure powers, as in (x + 1)^3, and are part of an output's size on samples.
@@ -130,12 +134,14 @@ class Call:
 
     def _warn(self, errors: Errors, long_form: int) -> None:
         if errors.residual > self.tol:
-            why = "the model is right in balanced units, so rescale the inputs or " * (
-                errors.balanced <= self.tol
+            why = "the model is right in equilibrated units, so rescale the inputs or " * (
+                errors.equilibrated <= self.tol
             )
             warn_missed(errors.residual, self.tol, why + "raise tol")
-        elif errors.balanced > self.tol:
-            warn(f"one output's balanced error {errors.balanced:.2e} is above tol={self.tol:.2e}; raise tol")
+        elif errors.equilibrated > self.tol:
+            warn(
+                f"one output's scaled error {errors.equilibrated:.2e} is above tol={self.tol:.2e}; raise tol"
+            )
         if long_form:
             warn(
                 f"the search found no short form, so this one has {long_form} branches; raise effort, "

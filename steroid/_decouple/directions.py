@@ -58,16 +58,16 @@ def _best_outputs(fit: BranchFit, inputs: Array) -> tuple[Array, Array]:
 
 def outputs_for(problem: Problem, inputs: Array) -> Array:
     """Output directions (B, o, r), from a fit that gives each output its own polynomials."""
-    ws, xp, (members, _, count) = problem.ws, problem.ws.xp, inputs.shape
+    ws, xp, (batch_size, _, count) = problem.ws, problem.ws.xp, inputs.shape
     terms = problem.pure(problem.at(inputs))
     columns = xp.reshape(divide(terms, norm(terms, 1, keepdims=True)), (*terms.shape[:2], -1))
     gram = columns.mT @ columns
     solve = ws.backend.factorize(gram + ws.eps**0.5 * ws.eye(columns.shape[-1]))
     free = solve(columns.mT @ problem.target.mT)
     free = free + solve(columns.mT @ (problem.target.mT - columns @ free))  # undoes the shift
-    free = xp.reshape(free, (members, count, -1, problem.outputs))
+    free = xp.reshape(free, (batch_size, count, -1, problem.outputs))
     # Low degrees have too few monomials to tell the branches apart, so trust each as far as it can.
-    trust = xp.reshape(xp.linalg.diagonal(solve(gram)), (members, count, -1, 1))
+    trust = xp.reshape(xp.linalg.diagonal(solve(gram)), (batch_size, count, -1, 1))
     return ws.backend.svd((free * trust**4).mT)[0][..., 0].mT
 
 

@@ -14,14 +14,14 @@ from steroid._polynomials.map import values_at
 from steroid._tensor import tables
 from steroid._tensor.entries import distinct_rows
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import Thin, entries_on
+from steroid._tensor.sparse_vectors import SparseVectors, entries_on
 
 _ITEMS = 2**20
 
 
 class Errors(NamedTuple):
     residual: float  # of all outputs together, in the caller's units
-    balanced: float  # of the worst output, in balanced units
+    equilibrated: float  # of the worst output, in equilibrated units
 
 
 def on_samples(terms: TermList, branches: Branches, samples: HostArray) -> Errors:
@@ -37,8 +37,10 @@ def on_samples(terms: TermList, branches: Branches, samples: HostArray) -> Error
 
 def on_coefficients(terms: TermList, branches: Branches, units: Units) -> Errors:
     error = expanded(branches, terms)
-    balanced, wanted = (units.applied(part.varying()).coefficients for part in (error, terms))
-    return Errors(_ratio(error.coefficients.ravel(), terms.coefficients.ravel()), _ratio(balanced, wanted))
+    equilibrated, wanted = (units.applied(part.varying()).coefficients for part in (error, terms))
+    return Errors(
+        _ratio(error.coefficients.ravel(), terms.coefficients.ravel()), _ratio(equilibrated, wanted)
+    )
 
 
 def expanded(branches: Branches, minus: TermList) -> TermList:
@@ -51,7 +53,7 @@ def expanded(branches: Branches, minus: TermList) -> TermList:
         own = minus.only(minus.degrees == degree)
         rows, amounts = [tables.entries_of(own.powers, degree)], [-own.coefficients.T]
         if degree < series.shape[1] and len(used := np.flatnonzero(series[:, degree])):
-            vectors, weights = _thin(input_map[used]), output_map[:, used] * series[used, degree]
+            vectors, weights = _as_sparse(input_map[used]), output_map[:, used] * series[used, degree]
             each = 8 * (4 * degree + 2 * len(offset))
             budget.require(
                 (each + 16 * dim) * tables.count(vectors.places.shape[1], degree), "the model's terms"
@@ -69,9 +71,9 @@ def expanded(branches: Branches, minus: TermList) -> TermList:
     return TermList(np.concatenate(powers), np.hstack(coefficients))
 
 
-def _thin(rows: HostArray) -> Thin:
+def _as_sparse(rows: HostArray) -> SparseVectors:
     places = np.argsort(rows == 0, axis=1, kind="stable")[:, : max(1, np.count_nonzero(rows, axis=1).max())]
-    return Thin(places, np.take_along_axis(rows, places, axis=1))
+    return SparseVectors(places, np.take_along_axis(rows, places, axis=1))
 
 
 def _ratio(errors: HostArray, wanted: HostArray) -> float:

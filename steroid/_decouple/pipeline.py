@@ -1,4 +1,4 @@
-"""The route from a balanced map to its branches: what is split off, searched for, or written long."""
+"""The route from a equilibrated map to its branches: what is split off, searched for, or written long."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -128,7 +128,7 @@ class Route:
             if fit := self._search(problem).at_once(len(terms.powers)):
                 found = from_fit(fit, _VALUES_NOISE)._replace(offset=np.zeros(problem.outputs))
                 units = Units(np.ones(terms.inputs), np.ones(problem.outputs))
-                return found if on_coefficients(terms, found, units).balanced <= self.tol else None
+                return found if on_coefficients(terms, found, units).equilibrated <= self.tol else None
         return None
 
     def _searched(
@@ -167,30 +167,30 @@ class Route:
         self, problem: Problem, terms: TermList, known: Branches | None, allowed: int | None
     ) -> Branches | None:
         """A form that needs no search, if it has no more branches than `allowed`."""
-        ways: list[Callable[[], Branches]] = []
+        builders: list[Callable[[], Branches]] = []
         # Each mixed monomial takes several branches, so that way pays only for a sparse map.
         if (
             not isinstance(problem, TableProblem)
             or len(terms.powers) * 2 ** (terms.degree - 1) < _SPARSE * terms.table_size
         ):
-            ways.append(lambda: self._long_form(terms))
+            builders.append(lambda: self._long_form(terms))
         if isinstance(problem, TableProblem):
-            ways.append(lambda: by_powers(problem, self.tol, self.budget, self.progress))
+            builders.append(lambda: by_powers(problem, self.tol, self.budget, self.progress))
         if allowed is None:
             self.gave_up = True
-            return self._shortest(*ways)
+            return self._shortest(*builders)
         with suppress(TooLargeError):
-            return found if (found := self._shortest(*ways)).length <= allowed else known
+            return found if (found := self._shortest(*builders)).length <= allowed else known
         return known
 
     def _long_form(self, terms: TermList) -> Branches:
         return _with_constants(by_monomials(terms.varying(), self.ws.eps, self.budget), terms)
 
-    def _shortest(self, *ways: Callable[[], Branches]) -> Branches:
+    def _shortest(self, *builders: Callable[[], Branches]) -> Branches:
         found, refusals = [], []
-        for way in ways:
+        for build in builders:
             try:
-                found.append(way())
+                found.append(build())
             except TooLargeError as error:
                 refusals.append(error)
         if not found:

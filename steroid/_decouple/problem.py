@@ -86,10 +86,10 @@ class TableProblem(Problem):
         return xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:]))
 
     def slopes(self, values: Array, series: Array) -> Array:
-        ws, xp, layout, (members, size, count) = self.ws, self.ws.xp, self.monomials.layout, values.shape
+        ws, xp, layout, (batch_size, size, count) = self.ws, self.ws.xp, self.monomials.layout, values.shape
         slopes = xp.permute_dims(ws.gather(values.mT, layout.lowered) * layout.exponents, (0, 2, 1, 3))
-        slopes = xp.reshape(slopes * self.monomials.factors(series)[..., None], (members, size, -1))
-        return xp.reshape(self._measured(slopes), (members, -1, count, self.inputs))
+        slopes = xp.reshape(slopes * self.monomials.factors(series)[..., None], (batch_size, size, -1))
+        return xp.reshape(self._measured(slopes), (batch_size, -1, count, self.inputs))
 
     def in_powers(self, values: Array, series: Array, outputs: Array) -> tuple[Array, Array]:
         rest = self.left_over(values, series, outputs)

@@ -41,7 +41,7 @@ class Decoupling:
     residual : float
         The relative 2-norm error of the coefficients, or of the values if samples were given.
     converged : bool
-        Whether the residual is within `tol`, and so is the error of every output in balanced units.
+        Whether the residual is within `tol`, and so is the error of every output in equilibrated units.
     variables : tuple of str
     operating_range : array, shape (r, 2)
         The least and greatest argument of each branch: on the samples, or else for inputs in [-1, 1].

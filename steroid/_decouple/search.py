@@ -27,16 +27,17 @@ from steroid._decouple.directions import outputs_for, promising, with_best_outpu
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.seeds import peeled, top_directions
 from steroid._optimize.batch import take
-from steroid._optimize.levenberg_marquardt import Schedule
+from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._optimize.search import Search, Track, goal_within
 
-_EXPLORE = Schedule(steps=100, window=5, gain=0.02)
-_SETTLE = Schedule(steps=400, window=8, gain=1e-3)
-_STRIDE = Schedule(steps=100, window=5, gain=0.05)  # only an exact fit is of use, and that comes quickly
-_POLISH = Schedule(steps=8, window=1, gain=0.5, damping=1e-10)
-_FINISH = Schedule(steps=40, window=4, gain=0.05, damping=1e-13)
-_HURRY = Schedule(steps=7, window=2, gain=0.1)  # once the effort is spent
-_EXPLORING, _SETTLING = 1e-2, 1e-4  # restraints
+_EXPLORE = StoppingCriteria(steps=100, window=5, gain=0.02)
+_SETTLE = StoppingCriteria(steps=400, window=8, gain=1e-3)
+# Only an exact fit is of use, and that comes quickly.
+_STRIDE = StoppingCriteria(steps=100, window=5, gain=0.05)
+_POLISH = StoppingCriteria(steps=8, window=1, gain=0.5, damping=1e-10)
+_FINISH = StoppingCriteria(steps=40, window=4, gain=0.05, damping=1e-13)
+_HURRY = StoppingCriteria(steps=7, window=2, gain=0.1)  # once the effort is spent
+_EXPLORING, _SETTLING = 1e-2, 1e-4  # regularisations
 _NEW_BRANCHES = 3
 _RESTARTS = 3
 _SHRINKING_RESTARTS = 9
@@ -49,14 +50,14 @@ _NEARLY = 1e-3  # an error from which a fit may still become exact
 _ALMOST = 1e-6  # one at which it is bound to
 _MARGIN = 30  # the error in the caller's units may be this much larger
 _TAPERED_STARTS = 48
-_TAME = 300  # branches of a larger norm, beside a unit target, only cancel each other
+_MAX_WEIGHT = 300  # branches of a larger norm, beside a unit target, only cancel each other
 
 Fits = Track[BranchFit]
 Start = tuple[Array, Array]  # inputs (n, r) and outputs (o, r)
 
 
 class BranchSearch(Search[BranchFit]):
-    """The search has one member, the problem; its batches are its starts."""
+    """The search has one batch element, the problem; its batches are its starts."""
 
     def __init__(
         self, problem: Problem, tol: float, effort: float, budget: Budget, progress: Progress
@@ -115,12 +116,12 @@ class BranchSearch(Search[BranchFit]):
             track = replace(track, fit=BranchFit.of(self.problem, *self._stacked([seed]), _EXPLORING))
         while count <= most and bool(self.has_effort(track)[0]) and self.budget.allows(self._bytes(count)):
             # A bound that no size of the table explains is, as a rule, the true count.
-            ways = (
+            tries = (
                 _SHRINKING_RESTARTS
                 if count == self.lower_bound and (self._bound_is_telling or self.is_small)
                 else 1
             )
-            starts = self._restarts(count, range(count, count + ways))
+            starts = self._restarts(count, range(count, count + tries))
             if 0 < track.fit.count < count:
                 starts.append(self._extended_by(track.fit, count - track.fit.count, starts[0]))
             if self.step_work_at(count) * _STRIDE.window > self.work_left(track):
@@ -177,10 +178,10 @@ class BranchSearch(Search[BranchFit]):
 
     def merit(self, fit: BranchFit) -> Array:
         xp = self.ws.xp
-        return xp.where(self.succeeds(fit), fit.error - 1, fit.error + self.ws.cast(fit.size > _TAME))
+        return xp.where(self.succeeds(fit), fit.error - 1, fit.error + self.ws.cast(fit.size > _MAX_WEIGHT))
 
     def succeeds(self, fit: BranchFit) -> Array:
-        return (self.problem.worst(fit.residual) <= self.goal) & (fit.size <= _TAME)
+        return (self.problem.worst(fit.residual) <= self.goal) & (fit.size <= _MAX_WEIGHT)
 
     def may_grow(self, track: Fits) -> Array:
         return self.has_effort(track) | (not self._bounded)
@@ -197,7 +198,7 @@ class BranchSearch(Search[BranchFit]):
         # With a branch of no size, the fit before is one of this length too.
         pad = self.ws.pad
         same = BranchFit.of(
-            self.problem, pad(previous.inputs, count), pad(previous.outputs, count), previous.restraint
+            self.problem, pad(previous.inputs, count), pad(previous.outputs, count), previous.regularization
         )
         self.path.append(best.fit if bool(self.merit(best.fit)[0] <= self.merit(previous)[0]) else same)
         return replace(best, fit=self.path[-1])
@@ -257,14 +258,14 @@ class BranchSearch(Search[BranchFit]):
         ]
         return self.best(track, fits)
 
-    def _extended(self, fit: BranchFit, ways: int) -> list[Start]:
-        xp, (inputs, outputs) = self.ws.xp, promising(fit, ways)
+    def _extended(self, fit: BranchFit, tries: int) -> list[Start]:
+        xp, (inputs, outputs) = self.ws.xp, promising(fit, tries)
         return [
             (
-                xp.concat([fit.inputs[0, ...], inputs[:, way : way + 1]], axis=1),
-                xp.concat([fit.outputs[0, ...], outputs[:, way : way + 1]], axis=1),
+                xp.concat([fit.inputs[0, ...], inputs[:, start : start + 1]], axis=1),
+                xp.concat([fit.outputs[0, ...], outputs[:, start : start + 1]], axis=1),
             )
-            for way in range(inputs.shape[1])
+            for start in range(inputs.shape[1])
         ]
 
     def _extended_by(self, fit: BranchFit, more: int, generic: Start) -> Start:
@@ -322,18 +323,18 @@ class BranchSearch(Search[BranchFit]):
         free = BranchFit.of(self.problem, inputs, outputs, _EXPLORING)
         return BranchFit.of(self.problem, inputs, outputs, _EXPLORING, free.ridge)
 
-    def _explored(self, track: Fits, starts: Sequence[Start], schedule: Schedule = _EXPLORE) -> Fits:
+    def _explored(self, track: Fits, starts: Sequence[Start], stopping: StoppingCriteria = _EXPLORE) -> Fits:
         """The best of the starts, taken as many at a time as the memory allows."""
         step = self.budget.how_many(self._bytes(starts[0][0].shape[1]), len(starts))
         best = None
         for at in range(0, len(starts), step):
             some = self._started(*self._stacked(starts[at : at + step]))
-            found = self.best_of(best or track, some, self._schedule(track, schedule))
+            found = self.best_of(best or track, some, self._schedule(track, stopping))
             best = self.better(best, found) if best else found
         assert best is not None
         return best
 
-    def _schedule(self, track: Fits, wanted: Schedule) -> Schedule:
+    def _schedule(self, track: Fits, wanted: StoppingCriteria) -> StoppingCriteria:
         return wanted if bool(self.has_effort(track)[0]) else _HURRY
 
     def _unknowns(self, count: int) -> int:

@@ -16,12 +16,12 @@ from steroid._exact.steroid.plan import Options
 from steroid._low_rank.few_terms import few_terms
 from steroid._low_rank.search import Request
 from steroid._optimize.batch import take
-from steroid._optimize.levenberg_marquardt import Schedule, minimize
+from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_marquardt
 from steroid._tensor.compression import within_subspace
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 
-_PEEL = Schedule(steps=200, window=8, gain=0.01)
+_PEEL = StoppingCriteria(steps=200, window=8, gain=0.01)
 _LOWEST_PEELED = 3  # below it, a degree has too few monomials to fix its branches
 _MOST_NEW = 3  # numbers of branches that are tried for each degree
 _ROOMY = 0.6  # unknowns for each entry; with more, the search rarely finds the short sum
@@ -61,15 +61,17 @@ def peeled(
 
     `full` branches have the top degree. Each lower one gets as few more as it needs.
     """
-    ws, xp, (ways, _, count) = problem.ws, problem.ws.xp, starts[0].shape
+    ws, xp, (tries, _, count) = problem.ws, problem.ws.xp, starts[0].shape
     degrees, powers = [problem.degree] * full, np.arange(1, problem.degree + 1)
     for lowest in range(problem.degree, _LOWEST_PEELED - 1, -1):
         part = problem.from_degree(lowest)
         for _ in range(min(_MOST_NEW, count - len(degrees))):
             allowed = (lowest <= powers) & (powers <= np.array(degrees)[:, None])
-            mask = ws.zeros(ways, 1, 1) + ws.cast(ws.from_host(allowed))
+            mask = ws.zeros(tries, 1, 1) + ws.cast(ws.from_host(allowed))
             inputs, outputs = (own[..., : len(degrees)] for own in starts)
-            fits, _ = minimize(ws, BranchFit.of(part, inputs, outputs, 0.0, 0.0, mask), _PEEL, progress.step)
+            fits, _ = levenberg_marquardt(
+                ws, BranchFit.of(part, inputs, outputs, 0.0, 0.0, mask), _PEEL, progress.step
+            )
             best = take(
                 ws, fits, xp.argmin(xp.where(xp.isnan(fits.error), xp.inf, fits.error), keepdims=True)
             )

@@ -19,7 +19,7 @@ _FLAT = 1e-9  # curvature, over the largest: such a change of units only scales 
 
 
 class Units(NamedTuple):
-    """``u = inputs * w`` and ``f = outputs * g``, where g(w) is balanced and each output has unit norm."""
+    """``u = inputs * w`` and ``f = outputs * g``, where g(w) is equilibrated, with outputs of unit norm."""
 
     inputs: HostArray  # (n,)
     outputs: HostArray  # (o,)
@@ -32,7 +32,7 @@ class Units(NamedTuple):
         return TermList(terms.powers, np.ldexp(scaled, own + terms.powers @ exponents - shifts))
 
 
-def balancing_units(terms: TermList, eps: float) -> Units:
+def equilibrating_units(terms: TermList, eps: float) -> Units:
     """For a map with no constants and no zero output.
 
     A coefficient that is round-off beside its output's largest may be a true term in other units. But where

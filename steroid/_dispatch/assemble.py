@@ -16,7 +16,7 @@ from steroid._tensor.power_matrix import product_bytes
 from steroid._tensor.space import Space, normalized
 from steroid._tensor.terms import Terms, canonical, errors_of, join, significant
 
-# Terms for targets (B, K, N), each of unit norm or zero; and one whole number (B,) about each member.
+# Terms for targets (B, K, N), each of unit norm or zero; and one whole number (B,) about each batch element.
 Method = Callable[[Space, Array], tuple[Terms, Array]]
 
 _LIKELY_TERMS = 64
@@ -29,7 +29,7 @@ class Solved(NamedTuple):
     weights: Array  # (B, K, R)
     vectors: Array  # (B, n, R)
     residuals: Array  # (B,)
-    doubts: Array  # (B,): their standard errors
+    standard_errors: Array  # (B,): their standard errors
     notes: Array  # (B,): the method's numbers
 
 
@@ -56,11 +56,11 @@ class TermsTask(Task[Decomposition]):
 def solve_terms(
     job: Job, method: Method, cost: Cost, *, stack: int = 1, positive: bool = False, width: int | None = None
 ) -> Solved:
-    """Run the method on every chunk. A batch is padded to its longest member, or to `width`."""
-    ws, space, members = job.ws, job.space, math.prod(job.batch) // stack
+    """Run the method on every chunk. A batch is padded to its longest batch element, or to `width`."""
+    ws, space, batch_size = job.ws, job.space, math.prod(job.batch) // stack
     # The result is the caller's and stands outside max_memory, but it must fit the machine.
     likely = width or min(space.size, _LIKELY_TERMS)
-    ws.budget().require(2 * members * ws.itemsize * (job.dim + stack) * likely, "the result")
+    ws.budget().require(2 * batch_size * ws.itemsize * (job.dim + stack) * likely, "the result")
     eigh_bytes = (6 * ws.itemsize + 40) * space.dim**2 if job.order == 2 else ws.itemsize * space.dim
     shared, each = (0, eigh_bytes) if job.order <= 2 and stack == 1 else subspace_bytes(space)
     job.budget.hold(shared, job.work)
@@ -80,7 +80,7 @@ def solve_terms(
 
 
 def joined(job: Job, parts: list[Solved], width: int | None, stack: int = 1) -> Solved:
-    """The parts as one batch at home, padded to its longest member or to `width`."""
+    """The parts as one batch at home, padded to its longest batch element or to `width`."""
     ws, lone = job.ws, math.prod(job.batch) == stack and not width
     if lone and ws is job.home and job.skew is None:
         return parts[0]
@@ -104,7 +104,7 @@ def joined(job: Job, parts: list[Solved], width: int | None, stack: int = 1) -> 
 
 
 def _padded(ws: Workspace, part: Solved, width: int) -> Solved:
-    """Even the vectors that only pad a member have unit norm."""
+    """Even the vectors that only pad a batch element have unit norm."""
     weights, vectors = ws.pad(part.weights, width), ws.pad(part.vectors, width)
     used, first = ws.xp.any(weights != 0, axis=1, keepdims=True), ws.cast(ws.arange(vectors.shape[1]) == 0)
     return part._replace(weights=weights, vectors=ws.xp.where(used, vectors, first[:, None]))
@@ -118,7 +118,7 @@ def assemble(
     batch = job.batch[:-1] if joint else job.batch
     with job.home.scope():
         worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
-        met = residuals + _SURE * solved.doubts <= job.tol
+        met = residuals + _SURE * solved.standard_errors <= job.tol
         lower = (
             (xp.reshape(solved.notes, batch) if batch else int(solved.notes[0]))
             if method == "search"
@@ -134,6 +134,8 @@ def assemble(
             history=(*history[:-1], worst) if history else (),
             rank_lower_bound=lower,
             method=method,
-            residual_uncertainty=xp.reshape(solved.doubts, batch) if batch else float(solved.doubts[0]),
+            residual_uncertainty=xp.reshape(solved.standard_errors, batch)
+            if batch
+            else float(solved.standard_errors[0]),
         )
     return result, worst

@@ -11,7 +11,7 @@ from steroid._dispatch.job import Job
 from steroid._tensor.space import Space
 
 _BUDGET_SHARE = 4  # a chunk takes at most this part of the budget, which leaves the rest to the method
-_MANY = 8  # members in a chunk; fewer are so large that BLAS makes better use of the cores
+_MANY = 8  # batch elements in a chunk; fewer are so large that BLAS makes better use of the cores
 
 T = TypeVar("T")
 
@@ -19,17 +19,17 @@ T = TypeVar("T")
 class Cost(NamedTuple):
     """What a method needs, in bytes."""
 
-    held: int  # for each member, throughout
-    used: int = 0  # for each member, at times; the method asks the budget for it
+    held: int  # for each batch element, throughout
+    used: int = 0  # for each batch element, at times; the method asks the budget for it
     scratch: int = 0  # likewise, for a chunk of any size
     blocks: int = 8  # the size of a chunk, in the device's blocks
-    unknowns: int | None = None  # of one member's nonlinear fit
+    unknowns: int | None = None  # of one batch element's nonlinear fit
 
 
 def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: int = 1) -> list[T]:
     """``work(space, entries (B, K, N))`` for each chunk."""
-    ws, budget, members = job.ws, job.budget, math.prod(job.batch) // stack
-    if members == 1:
+    ws, budget, batch_size = job.ws, job.budget, math.prod(job.batch) // stack
+    if batch_size == 1:
         budget.hold(cost.held, job.work)
         with ws.scope():
             return [work(job.space, job.entries(stack))]
@@ -37,19 +37,20 @@ def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: i
         entries = job.entries(stack)
     each = cost.held + cost.used
     step = budget.how_many(
-        _BUDGET_SHARE * cost.held + cost.used, min(members, cost.blocks * ws.block_bytes // each)
+        _BUDGET_SHARE * cost.held + cost.used, min(batch_size, cost.blocks * ws.block_bytes // each)
     )
-    step = math.ceil(members / math.ceil(members / step)) if members else step  # no short chunk at the end
+    # No short chunk at the end.
+    step = math.ceil(batch_size / math.ceil(batch_size / step)) if batch_size else step
     budget.hold(step * cost.held, job.work)
 
     def on_chunk(rows: slice) -> T:
         own = ws.for_members(rows.stop - rows.start, cost.unknowns) if cost.unknowns else ws
         with own.scope():
             result = work(job.space.within(own), own.arranged(entries[rows, ...]))
-        job.progress.finish_members(rows.stop - rows.start)
+        job.progress.finish_elements(rows.stop - rows.start)
         return result
 
-    slices, workers = chunks(members, step), 1
+    slices, workers = chunks(batch_size, step), 1
     if len(slices) > 1:
         wanted = job.settings.workers or (default_workers() if step >= _MANY and ws.is_on_cpu else 1)
         workers = budget.how_many(step * each + cost.scratch, min(wanted, len(slices)))

@@ -43,7 +43,7 @@ class Decomposition:
     method : {"tree", "interpolation", "search"}, or None
         What made the terms; the last is `low_rank`. None if they were built by hand or saved without it.
     passes : int
-        The passes made; in a batch, by the member that needed most.
+        The passes made; in a batch, by the batch element that needed most.
     history : tuple of float
         The residual after each pass; in a batch, the largest. A pass with no fit gives its tail's norm.
     rank_lower_bound : int, array of shape (...), or None
@@ -123,9 +123,11 @@ class Decomposition:
         size = math.prod(self._batch) * product_bytes(space, terms) // 2 + tables.table_bytes(dim, self.order)
         ws.budget().require(size, f"a packed tensor with n={dim}, d={self.order}")
         with ws.scope():
-            members = math.prod(self.vectors.shape[:-2])
-            weights = ws.xp.reshape(self.weights, (members, math.prod(self._batch) // max(1, members), terms))
-            sums = sum_of_terms(space, weights, ws.xp.reshape(self.vectors, (members, dim, terms)), ws)
+            batch_size = math.prod(self.vectors.shape[:-2])
+            weights = ws.xp.reshape(
+                self.weights, (batch_size, math.prod(self._batch) // max(1, batch_size), terms)
+            )
+            sums = sum_of_terms(space, weights, ws.xp.reshape(self.vectors, (batch_size, dim, terms)), ws)
             return SymmetricTensor(ws.xp.reshape(sums, (*self._batch, space.size)), dim, self.order)
 
     def to_dense(self) -> Array:
@@ -206,14 +208,18 @@ class Decomposition:
         if self._batch:
             facts.insert(0, f"batch={self._batch}")
         if isinstance(self.residual, float):
-            doubt = f" +- {self.residual_uncertainty:.0e} (estimated)" if self.residual_uncertainty else ""
-            facts += [f"residual={self.residual:.1e}{doubt}", f"converged={self.converged}"]
+            standard_error = (
+                f" +- {self.residual_uncertainty:.0e} (estimated)" if self.residual_uncertainty else ""
+            )
+            facts += [f"residual={self.residual:.1e}{standard_error}", f"converged={self.converged}"]
         elif is_lazy(self.residual):
             facts.append("lazy")
         elif total := math.prod(self.residual.shape):
             met, worst = on_host(self.converged, "converged").sum(), on_host(self.residual, "residual").max()
-            doubt = " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
-            facts += [f"residual<={worst:.1e}{doubt}", f"converged={met}/{total}"]
+            standard_error = (
+                " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
+            )
+            facts += [f"residual<={worst:.1e}{standard_error}", f"converged={met}/{total}"]
         if isinstance(self.rank_lower_bound, int):
             facts.append(f"rank_lower_bound={self.rank_lower_bound}")
         if self.method is not None:

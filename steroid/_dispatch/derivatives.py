@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from steroid._core.arrays import Array, chunks, namespace
 from steroid._core.portable import Derivative
-from steroid._dispatch.implicit import is_wide, map_forms, recorded_images
+from steroid._dispatch.implicit import is_implicit, map_forms, recorded_contractions
 from steroid._dispatch.job import Job, Settings
 from steroid._tensor.form import Form
 from steroid._tensor.packed import Packed, contraction_bytes
@@ -60,28 +60,28 @@ def recorded(
     stacked = xp.concat([numbers[..., None, :], job.narrow(vectors)], axis=-2)
     solution = xp.where(used, stacked, 0.0)  # a copy, which no later edit of the result can reach
     apply = partial(_applied, source, analyse)
-    derivative = Derivative(partial(apply, _push), partial(apply, _pull), is_constant=False)
+    derivative = Derivative(partial(apply, _jvp), partial(apply, _vjp), is_constant=False)
     stacked = home.linearized(
-        stacked, _images(job, solution[..., 1:, :]), derivative, solution, *source.tensor._leaves
+        stacked, _contractions(job, solution[..., 1:, :]), derivative, solution, *source.tensor._leaves
     )
     return stacked[..., 0, :], xp.where(used, job.widen(stacked[..., 1:, :]), vectors)
 
 
-def _images(job: Job, vectors: Array) -> Array:
-    if is_wide(job) and vectors.shape[-1]:
-        return recorded_images(job, vectors)
-    xp, space, members = job.home.xp, job.space.within(job.home), math.prod(job.batch)
-    form = Packed.of(space, xp.reshape(job.values, (members, space.size)) * space.scales)
-    return xp.reshape(form.gradients(xp.reshape(vectors, (members, *vectors.shape[-2:]))), vectors.shape)
+def _contractions(job: Job, vectors: Array) -> Array:
+    if is_implicit(job) and vectors.shape[-1]:
+        return recorded_contractions(job, vectors)
+    xp, space, batch_size = job.home.xp, job.space.within(job.home), math.prod(job.batch)
+    form = Packed.of(space, xp.reshape(job.values, (batch_size, space.size)) * space.scales)
+    return xp.reshape(form.ttsv(xp.reshape(vectors, (batch_size, *vectors.shape[-2:]))), vectors.shape)
 
 
-def _push(sensitivity: Sensitivity, scale: Array, vectors: Array, images: Array) -> Array:
-    xp, step = namespace(images), sensitivity.solve(images)
+def _jvp(sensitivity: Sensitivity, scale: Array, vectors: Array, contractions: Array) -> Array:
+    xp, step = namespace(contractions), sensitivity.solve(contractions)
     along = sensitivity.factor * xp.sum(vectors * step, axis=1, keepdims=True)
     return xp.concat([along, sensitivity.turn(step) / scale], axis=1)
 
 
-def _pull(sensitivity: Sensitivity, scale: Array, vectors: Array, gradient: Array) -> Array:
+def _vjp(sensitivity: Sensitivity, scale: Array, vectors: Array, gradient: Array) -> Array:
     by_numbers, by_vectors = gradient[:, :1, :], gradient[:, 1:, :] / scale
     return sensitivity.solve(sensitivity.factor * by_numbers * vectors + sensitivity.turn(by_vectors))
 
@@ -89,35 +89,35 @@ def _pull(sensitivity: Sensitivity, scale: Array, vectors: Array, gradient: Arra
 def _applied(
     source: Source,
     analyse: Analysis,
-    way: Callable[..., Array],
+    product: Callable[..., Array],
     direction: Array,
     solution: Array,
     *leaves: Array,
 ) -> Array:
     job = source.job(*leaves)
-    ws, xp, members, width = job.ws, job.ws.xp, math.prod(job.batch), solution.shape[-1]
-    shape = (*job.batch, job.space.dim + (way is _push), width)
-    if not members * width:
+    ws, xp, batch_size, width = job.ws, job.ws.xp, math.prod(job.batch), solution.shape[-1]
+    shape = (*job.batch, job.space.dim + (product is _jvp), width)
+    if not batch_size * width:
         return job.home.zeros(*shape)
 
     def on(form: Form, scale: Array, rows: slice) -> Array:
         numbers, vectors = solutions[rows, :1, :], solutions[rows, 1:, :]
-        # What arrives for an empty place may be NaN.
+        # What arrives for padding may be NaN.
         own = xp.where(xp.any(vectors != 0, axis=1, keepdims=True), directions[rows, ...], 0.0)
-        return way(analyse(form, numbers / scale, vectors), scale, vectors, own)
+        return product(analyse(form, numbers / scale, vectors), scale, vectors, own)
 
     with ws.scope():
         directions, solutions = (
-            xp.reshape(ws.receive(array, job.home), (members, *array.shape[-2:]))
+            xp.reshape(ws.receive(array, job.home), (batch_size, *array.shape[-2:]))
             for array in (direction, solution)
         )
-        if is_wide(job):
-            singles = iter(chunks(members, 1))
+        if is_implicit(job):
+            singles = iter(chunks(batch_size, 1))
             parts = map_forms(job, lambda form: on(form, form.scale, next(singles)))
         else:
             entries, parts = job.entries()[:, 0, :], []
             each = contraction_bytes(job.space, width) + 5 * ws.itemsize * (width * job.space.dim) ** 2
-            for rows in chunks(members, max(1, _BLOCKS * ws.block_bytes // each)):
+            for rows in chunks(batch_size, max(1, _BLOCKS * ws.block_bytes // each)):
                 targets, peaks, lengths = normalized(job.space, entries[rows, :])
                 parts.append(on(Packed.of(job.space, targets), (peaks * lengths)[..., None], rows))
         return job.home.xp.reshape(job.to_home(xp.concat(parts)), shape)

@@ -1,4 +1,4 @@
-"""Samples and sparse entries that are too wide to pack, as the forms that the searches take."""
+"""Samples and sparse entries that are too large to pack, as the forms that the searches take."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _DENSE_ENOUGH = 4  # unique entries for each one that is listed
 T = TypeVar("T")
 
 
-def is_wide(job: Job) -> bool:
+def is_implicit(job: Job) -> bool:
     """Whether a search with a given number of terms should do without packing."""
     if job.order == 1 or job.space.size <= _CHEAP_PACKING or not math.prod(job.batch):
         return False
@@ -31,7 +31,7 @@ def is_wide(job: Job) -> bool:
 
 
 def map_forms(job: Job, work: Callable[[Implicit], T]) -> list[T]:
-    """`work` on each member, in the chosen backend. Each is large enough to use the machine alone."""
+    """`work` on each batch element, in the chosen backend. Each is large enough to use the machine alone."""
     ws, results = job.ws, []
 
     def move(array: Array) -> Array:
@@ -48,13 +48,13 @@ def map_forms(job: Job, work: Callable[[Implicit], T]) -> list[T]:
             if not 0 < form.scale <= float(ws.xp.finfo(ws.dtype).max):
                 raise InputError("the tensor overflows, so rescale the samples")
             results.append(work(form))
-        job.progress.finish_members(1)
+        job.progress.finish_elements(1)
     return results
 
 
-def recorded_images(job: Job, vectors: Array) -> Array:
+def recorded_contractions(job: Job, vectors: Array) -> Array:
     """A x^(d-1) for vectors (..., n, R) at home, by operations that automatic differentiation can follow."""
-    space, images = job.space.within(job.home), []
+    space, contractions = job.space.within(job.home), []
     for place in np.ndindex(job.batch):
         stored = _member(job, place, lambda array: array)
         form = (
@@ -62,8 +62,8 @@ def recorded_images(job: Job, vectors: Array) -> Array:
             if isinstance(stored, Entries)
             else Samples(space, True, 1.0, stored, 1.0)
         )
-        images.append(form.images(vectors[(*place, ...)]))
-    return job.home.xp.reshape(job.home.xp.stack(images), vectors.shape)
+        contractions.append(form.contractions(vectors[(*place, ...)]))
+    return job.home.xp.reshape(job.home.xp.stack(contractions), vectors.shape)
 
 
 def _member(job: Job, place: tuple[int, ...], move: Callable[[Array], Array]) -> Entries | Sampled:

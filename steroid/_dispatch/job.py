@@ -72,7 +72,7 @@ class Job:
         return self.stored.packed(self.budget) if isinstance(self.stored, Sampled) else self.stored
 
     @property
-    def listed(self) -> Entries:
+    def sparse(self) -> Entries:
         assert isinstance(self.stored, Entries)
         return self.stored
 

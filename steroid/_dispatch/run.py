@@ -82,10 +82,10 @@ def _lazily(task: Task[R], tensor: Any, settings: Settings) -> R:
         # With one more axis, even a lone tensor is a batch, whose result holds only arrays.
         batch = block[None, ...]
         result = _eagerly(task, SymmetricTensor(batch, dim, order) if packed else batch, settings, fixed=True)
-        members = batch.shape[: batch.ndim - (1 if packed else order)]
+        batch_size = batch.shape[: batch.ndim - (1 if packed else order)]
         parts = (getattr(result, name) for name in outputs)
         return [
-            (namespace(block).full(members, part) if isinstance(part, int) else part)[0, ...]
+            (namespace(block).full(batch_size, part) if isinstance(part, int) else part)[0, ...]
             for part in parts
         ]
 

@@ -13,16 +13,16 @@ from steroid._core.protocol import Backend
 from steroid._core.tracing import untraced
 from steroid._dispatch.chunks import Cost, map_chunks
 from steroid._dispatch.derivatives import Source, recorded
-from steroid._dispatch.implicit import is_wide, map_forms
+from steroid._dispatch.implicit import is_implicit, map_forms
 from steroid._dispatch.job import Job, Settings
 from steroid._dispatch.run import Task, run
 from steroid._eigenpairs.gradients import pair_sensitivity
-from steroid._eigenpairs.implicit import WideExtremes
-from steroid._eigenpairs.maxima import Extremes, extremes_bytes, repeated_bytes
+from steroid._eigenpairs.implicit import ImplicitMaxima
+from steroid._eigenpairs.maxima import Maxima, maxima_bytes, repeated_bytes
 from steroid._eigenpairs.result import ZEigenpairs
 from steroid._eigenpairs.stationary import Stationary
 from steroid._tensor.form import Form
-from steroid._tensor.hutchinson import probed_energy
+from steroid._tensor.hutchinson import hutchinson_estimate
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.packed import Packed, contraction_bytes
 from steroid._tensor.range_finder import leading_subspace
@@ -58,7 +58,8 @@ def z_eigenpairs(
     Parameters
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
-        A batch or a Dask array needs `count`. With it, wide samples and sparse entries are never packed.
+        A batch or a Dask array needs `count`. With it, high-dimensional samples and sparse entries are never
+        packed.
     count : int, optional
         Find this many local maxima, the highest first. By default pairs of every kind, saddle points
         included, by falling value.
@@ -131,7 +132,9 @@ class _Eigenpairs(Task[ZEigenpairs]):
         ws, space, home, count = job.ws, job.space, job.home, self.count
         if count is None and job.batch:
             raise InputError(f"for a batch, here of shape {job.batch}, z_eigenpairs needs count")
-        parts = map_forms(job, partial(self._wide, job)) if count and is_wide(job) else self._packed(job)
+        parts = (
+            map_forms(job, partial(self._implicit, job)) if count and is_implicit(job) else self._packed(job)
+        )
         with ws.scope():
             empty = ws.zeros(0, count or 0)
             pairs = join(
@@ -154,7 +157,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
         space, count = job.space, self.count
         cost = Cost(contraction_bytes(space, 1) + 48 * space.size, blocks=_BLOCKS, unknowns=3 * space.dim)
         if count and space.order > 2:
-            used = extremes_bytes(space, count, self.effort)
+            used = maxima_bytes(space, count, self.effort)
             used += repeated_bytes(space, count, self.effort) if job.batch else 0
             job.budget.require(used, f"z_eigenpairs with n={space.dim}, d={space.order}")
             cost = cost._replace(used=used)
@@ -168,12 +171,12 @@ class _Eigenpairs(Task[ZEigenpairs]):
 
         return map_chunks(job, on_chunk, cost)
 
-    def _wide(self, job: Job, form: Implicit) -> _Pairs:
+    def _implicit(self, job: Job, form: Implicit) -> _Pairs:
         assert self.count
         ws, dim, order = form.space
         job.budget.require(_COLUMN_COPIES * ws.itemsize * dim * (self.count + 1), "z_eigenpairs")
         length = math.sqrt(
-            max(form.squared_norm() or probed_energy(form, form.contracted, _FEW_PROBES)[0], 0.0)
+            max(form.squared_norm() or hutchinson_estimate(form, form.contracted, _FEW_PROBES)[0], 0.0)
         )
         form, saturated = form.over(length or 1.0), ws.zeros(1) == 0
         if not length:
@@ -181,9 +184,9 @@ class _Eigenpairs(Task[ZEigenpairs]):
         elif order == 2:
             vectors = ws.pad(leading_subspace(form, 1, job.progress, self.sign)[None, ...], self.count)
         else:
-            peaks, saturated = WideExtremes(form, self.count, self.sign, job.tol, self.effort, job.progress)(
-                form
-            )
+            peaks, saturated = ImplicitMaxima(
+                form, self.count, self.sign, job.tol, self.effort, job.progress
+            )(form)
             vectors = peaks.vectors
         values, vectors, residuals = self._measured(form, vectors)
         return _Pairs(values * form.scale, vectors, residuals * form.scale, saturated)
@@ -193,9 +196,9 @@ class _Eigenpairs(Task[ZEigenpairs]):
         space, ws, xp = form.space, form.space.ws, form.space.ws.xp
         if vectors.shape[-1] and (space.order % 2 == 0 or not self.count):
             vectors = vectors * leading_signs(ws, vectors)
-        images = form.gradients(vectors)
-        values = xp.sum(images * vectors, axis=1)
-        residuals = norm(images - values[:, None, :] * vectors, 1)
+        contractions = form.ttsv(vectors)
+        values = xp.sum(contractions * vectors, axis=1)
+        residuals = norm(contractions - values[:, None, :] * vectors, 1)
         if self.count:
             values, residuals = (
                 xp.where(xp.any(vectors != 0, axis=1), array, xp.nan) for array in (values, residuals)
@@ -211,7 +214,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
         assert self.count
         ws, dim, order = form.space
         if order > 2 and dim > 1:
-            peaks, saturated = Extremes(self.count, self.sign, job.tol, self.effort, job.progress)(form)
+            peaks, saturated = Maxima(self.count, self.sign, job.tol, self.effort, job.progress)(form)
             return peaks.vectors, saturated
         # A linear or a quadratic form has just one local maximum, and so has a form in one variable.
         assert isinstance(form, Packed)

@@ -12,7 +12,7 @@ import numpy as np
 from steroid._core.arrays import Array, HostArray, unit_columns
 from steroid._core.progress import Progress
 from steroid._core.seeded import gaussian
-from steroid._eigenpairs.sphere import climb
+from steroid._eigenpairs.sphere import maximize
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.samples import Samples
 from steroid._tensor.sparse import Sparse
@@ -72,12 +72,12 @@ def _fibre_seeds(form: Sparse, sign: float) -> Iterator[Seed]:
         shared = np.delete(indices[entry[at]], slot[at])
         if reached[shared].all():
             continue
-        [members] = np.nonzero(fibre == fibre[at])
-        members = members[np.argsort(-peaks[entry[members]])[:_LONGEST_FIBRE]]
-        lasts, shares = indices[entry[members], slot[members]], peaks[entry[members]] ** 2
+        [batch_size] = np.nonzero(fibre == fibre[at])
+        batch_size = batch_size[np.argsort(-peaks[entry[batch_size]])[:_LONGEST_FIBRE]]
+        lasts, shares = indices[entry[batch_size], slot[batch_size]], peaks[entry[batch_size]] ** 2
         variables, places = np.unique(np.append(shared, lasts), return_inverse=True)
         vector = np.sqrt(np.bincount(places, np.append(np.ones(order - 1), shares / shares.sum())))
-        flipped = (values[entry[members]] * (sign or 1) < 0) & ~np.isin(lasts, shared)
+        flipped = (values[entry[batch_size]] * (sign or 1) < 0) & ~np.isin(lasts, shared)
         vector[places[order - 1 :][flipped]] *= -1
         reached[variables] = True
         yield variables, vector
@@ -103,7 +103,7 @@ def _climbed_locally(form: Sparse, some: list[Seed], best: int, sign: float, pro
     vectors = jittered(local, ws.from_host(starts))[None, ...]
     values = local.values(vectors)
     signs = ws.xp.full_like(values, sign) if sign else ws.xp.where(values < 0, -1.0, ws.xp.ones_like(values))
-    ends = climb(local, vectors, signs, _LOCAL_STEPS, progress.step)
+    ends = maximize(local, vectors, signs, _LOCAL_STEPS, progress.step)
     falling = ws.xp.argsort(-(ends.sign * ends.value)[:, 0, 0], stable=True)
     peaks = distinct_columns(ws, ws.gather(ends.vector[..., 0].mT, falling), _SAME_PEAK)
     return ws.add_rows(peaks[:, : min(best, peaks.shape[1])], ws.from_host(variables), dim)

@@ -21,7 +21,7 @@ def are_joined(form: Form, vector: Array, others: Array, value: Array, tol: floa
     ws, xp = form.space.ws, form.space.ws.xp
     cosines = xp.sum(vector * others, axis=1, keepdims=True)
     between = unit_columns(vector + _BETWEEN * (xp.where(cosines < 0, -others, others) - vector))
-    images = form.gradients(between)
-    values = xp.sum(images * between, axis=1)
-    slopes = xp.sum((images - values[:, None, :] * between) ** 2, axis=1)
+    contractions = form.ttsv(between)
+    values = xp.sum(contractions * between, axis=1)
+    slopes = xp.sum((contractions - values[:, None, :] * between) ** 2, axis=1)
     return (xp.abs(values - value) <= SAME_VALUE * tol) & (slopes <= max(tol, ws.eps))

@@ -14,17 +14,19 @@ def pair_sensitivity(form: Form, values: Array, vectors: Array) -> Sensitivity:
     def across(columns: Array) -> Array:
         return columns - vectors * xp.sum(vectors * columns, axis=1, keepdims=True)
 
-    def turn(images: Array) -> Array:
+    def turn(contractions: Array) -> Array:
         if order == 1:
-            return divide(across(images), values)
+            return divide(across(contractions), values)
         if not isinstance(form, Packed):
-            return tangent_solve(form, values, vectors, images, across)
+            return tangent_solve(form, values, vectors, contractions, across)
         own = vectors.mT[..., None] * vectors.mT[..., None, :]
         tangent = ws.eye(dim) - own
-        bent = values.mT[..., None] * ws.eye(dim) - (order - 1) * form.near(vectors).matrices
+        hessian = values.mT[..., None] * ws.eye(dim) - (order - 1) * form.near(vectors).matrices
         # A flat direction has no derivative. The shift keeps it finite.
-        system = tangent @ bent @ tangent + own + 16 * ws.eps * ws.eye(dim)
-        moves = ws.solve(xp.reshape(system, (-1, dim, dim)), xp.reshape(across(images).mT, (-1, dim, 1)))
+        system = tangent @ hessian @ tangent + own + 16 * ws.eps * ws.eye(dim)
+        moves = ws.solve(
+            xp.reshape(system, (-1, dim, dim)), xp.reshape(across(contractions).mT, (-1, dim, 1))
+        )
         return xp.reshape(moves, vectors.mT.shape).mT
 
-    return Sensitivity(1, lambda images: images, turn)
+    return Sensitivity(1, lambda contractions: contractions, turn)

@@ -55,7 +55,7 @@ def _tables(dim: int, order: int, count: int) -> tuple[HostArray, HostArray, Hos
 def greedy_vectors(form: Packed, count: int, positive: bool) -> Array:
     """Vectors (B, n, count), each where the form is largest once the ones before are taken away."""
     ws, dim, order = form.space
-    xp = ws.library  # here each member's values lie side by side, whatever the backend likes elsewhere
+    xp = ws.library  # here each batch element's values lie side by side, whatever the backend likes elsewhere
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
     values, picks = form.coordinates @ powers, []
     while True:
@@ -72,7 +72,7 @@ def grid_peaks(form: Packed, sign: float, count: int, turn: int) -> Array:
     ws, dim, order = form.space
     xp = ws.library
     grid, powers, neighbours = ws.table(_fine_tables, dim, order, _FINER * grid_size(form.space), turn)
-    values = powers @ (sign * form.coordinates.mT)  # members last, so that a neighbour is a whole row
+    values = powers @ (sign * form.coordinates.mT)  # batch elements last, so that a neighbour is a whole row
     around = reduce(
         xp.maximum, (xp.take(values, neighbours[k, :], axis=0) for k in range(neighbours.shape[0]))
     )

@@ -9,14 +9,14 @@ from steroid._core.arrays import Array, unit_columns
 from steroid._core.progress import Progress
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.data_starts import jittered, seeds
-from steroid._eigenpairs.maxima import Extremes, Peaks
-from steroid._eigenpairs.sphere import Points, per_member
-from steroid._eigenpairs.starts import lobe_climbs
+from steroid._eigenpairs.maxima import Maxima, Peaks
+from steroid._eigenpairs.sphere import Points, per_element
+from steroid._eigenpairs.starts import start_count
 from steroid._optimize.batch import concat, split
 from steroid._tensor.form import Form
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.packed import Packed
-from steroid._tensor.range_finder import leading_subspace, widest_core
+from steroid._tensor.range_finder import largest_core_dim, leading_subspace
 from steroid._tensor.samples import Samples
 from steroid._tensor.vectors import distinct_columns
 
@@ -26,19 +26,19 @@ _GENERIC_WORK = 2e7  # operations in one pass for all of a round's generic start
 _TRIAL_STEPS, _SHORTFALL = 2, 0.5
 
 
-class WideExtremes(Extremes):
+class ImplicitMaxima(Maxima):
     def __init__(
         self, form: Implicit, count: int, sign: float, tol: float, effort: float, progress: Progress
     ) -> None:
         super().__init__(count, sign, tol, effort, progress)
         self.form = form
-        self._generic = min(lobe_climbs(effort), int(_GENERIC_WORK * effort / form.pass_work))
+        self._generic = min(start_count(effort), int(_GENERIC_WORK * effort / form.pass_work))
         self._seeds = seeds(form, count + self._generic, sign, progress)
 
     def patience(self, form: Form) -> int:
         return super().patience(form) if self._generic else math.ceil(self.effort**0.5)
 
-    def _starts(self, form: Form, members: int, turn: int) -> Array:
+    def _starts(self, form: Form, batch_size: int, turn: int) -> Array:
         ws, dim, _ = form.space
         generic = [self._broad(turn), ws.from_host(random_vectors(dim, self._generic, turn))]
         pool = ws.xp.concat(
@@ -58,7 +58,7 @@ class WideExtremes(Extremes):
         hopeful = split(ws, points, (heights >= bar) & ~points.done)[0]
         if hopeful is None:
             return points
-        return concat(ws, [points, super()._climbed(peaks, per_member(ws, hopeful.vector, 1), steps)])
+        return concat(ws, [points, super()._climbed(peaks, per_element(ws, hopeful.vector, 1), steps)])
 
     def _broad(self, turn: int) -> Array:
         """Starts (n, k) that spread over all variables: the peaks in the samples' leading subspace, or the
@@ -68,10 +68,10 @@ class WideExtremes(Extremes):
             return ws.zeros(dim, 0)
         if not isinstance(form, Samples):
             return unit_columns(ws.zeros(dim, 1) + 1)
-        width = min(dim, 2 * self.count + _SPARE_DIRECTIONS, widest_core(order, _CORE))
+        width = min(dim, 2 * self.count + _SPARE_DIRECTIONS, largest_core_dim(order, _CORE))
         basis = leading_subspace(form, width, self.progress)
         core = Packed.of(form.space.of_dim(width), unit_columns(form.restricted(basis[None, ...]).mT).mT)
-        inner = Extremes(self.count + 1, self.sign, ws.eps**0.5, self.effort, self.progress)
+        inner = Maxima(self.count + 1, self.sign, ws.eps**0.5, self.effort, self.progress)
         return distinct_columns(ws, basis @ inner(core)[0].vectors[0, ...])
 
     def _classified(self, points: Points) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.grid import grid_peaks, grid_size, has_grid
-from steroid._eigenpairs.sphere import Points, climb, per_member, sphere_bytes, tangent_curvatures
-from steroid._eigenpairs.starts import TO_THE_TOP, lobe_climbs, lobe_starts, strongest
+from steroid._eigenpairs.sphere import Points, maximize, per_element, sphere_bytes, tangent_curvatures
+from steroid._eigenpairs.starts import MAX_STEPS, start_count, start_pool, strongest
 from steroid._exact.steroid.tree import tree_bytes
 from steroid._optimize.batch import Batch, choose, iterate, update
 from steroid._tensor.form import Form
@@ -26,7 +26,7 @@ _PROBES, _PROBE_LENGTH = 4, 0.1
 @dataclass(frozen=True, eq=False)
 class Peaks(Batch):
     form: Form
-    heights: Array  # (B, k): the sign times the value, falling; minus infinity for an empty place
+    heights: Array  # (B, k): the sign times the value, falling; minus infinity for padding
     vectors: Array  # (B, n, k)
     flat: Array  # (B, k)
     fruitless: Array  # (B,): rounds in a row
@@ -38,7 +38,7 @@ class _Verdict(Batch):
     is_top: Array
 
 
-class Extremes:
+class Maxima:
     """The `count` highest local maxima of `sign` times forms of unit norm."""
 
     def __init__(self, count: int, sign: float, tol: float, effort: float, progress: Progress) -> None:
@@ -71,16 +71,18 @@ class Extremes:
         return math.ceil((1 if has_grid(form.space) else _PATIENCE) * math.sqrt(self.effort))
 
     def _round(self, peaks: Peaks, turn: int) -> Peaks:
-        ws, xp, members = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
-        starts = self._starts(peaks.form, members, turn)
-        points = self._climbed(peaks, starts, TO_THE_TOP)
+        ws, xp, batch_size = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
+        starts = self._starts(peaks.form, batch_size, turn)
+        points = self._climbed(peaks, starts, MAX_STEPS)
         is_top, flat = self._classified(points)
         heights = xp.where(is_top, self.sign * points.value[:, 0, 0], -xp.inf)
-        heights, flat = (per_member(ws, array[:, None, None], members)[:, 0, :] for array in (heights, flat))
+        heights, flat = (
+            per_element(ws, array[:, None, None], batch_size)[:, 0, :] for array in (heights, flat)
+        )
         pooled = replace(
             peaks,
             heights=xp.concat([peaks.heights, heights], axis=1),
-            vectors=xp.concat([peaks.vectors, per_member(ws, points.vector, members)], axis=2),
+            vectors=xp.concat([peaks.vectors, per_element(ws, points.vector, batch_size)], axis=2),
             flat=xp.concat([peaks.flat, flat], axis=1),
         )
         best = self._highest_distinct(pooled)
@@ -89,19 +91,19 @@ class Extremes:
 
     def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
         signs = peaks.form.space.ws.xp.full_like(starts[:, 0, :], self.sign)
-        return climb(peaks.form, starts, signs, steps, self.progress.step)
+        return maximize(peaks.form, starts, signs, steps, self.progress.step)
 
-    def _starts(self, form: Form, members: int, turn: int) -> Array:
+    def _starts(self, form: Form, batch_size: int, turn: int) -> Array:
         assert isinstance(form, Packed)
         ws, dim, order = form.space
         if has_grid(form.space):
             return grid_peaks(form, self.sign, self.count + _SPARE_PEAKS, turn)
         climbs = climbs_for(self.count, self.effort)
         if turn == 0:  # these hold the starts of `low_rank` at rank 1
-            pool = lobe_starts(form, self.effort)
+            pool = start_pool(form, self.effort)
         else:
             pool = ws.table(random_vectors, dim, _SIFTED * climbs, turn)
-            pool = ws.xp.broadcast_to(pool, (members, *pool.shape))
+            pool = ws.xp.broadcast_to(pool, (batch_size, *pool.shape))
         pool = ws.xp.concat([pool, -pool], axis=-1) if order % 2 else pool
         return strongest(Packed.of(form.space, self.sign * form.coordinates), pool, climbs, True)[0]
 
@@ -155,11 +157,11 @@ def closeness(eps: float) -> float:
 
 
 def climbs_for(count: int, effort: float) -> int:
-    return lobe_climbs(effort) + 4 * count
+    return start_count(effort) + 4 * count
 
 
-def extremes_bytes(space: Space, count: int, effort: float) -> int:
-    """About the working memory for one member."""
+def maxima_bytes(space: Space, count: int, effort: float) -> int:
+    """About the working memory for one batch element."""
     if has_grid(space):
         return (count + _SPARE_PEAKS) * (sphere_bytes(space, 1) + 16 * space.size) + 64 * grid_size(space)
     climbs = climbs_for(count, effort)
@@ -167,5 +169,5 @@ def extremes_bytes(space: Space, count: int, effort: float) -> int:
 
 
 def repeated_bytes(space: Space, count: int, effort: float) -> int:
-    """What a member of a batch needs on top, since each of its starts has a copy of it."""
+    """What a element of a batch needs on top, since each of its starts has a copy of it."""
     return 0 if has_grid(space) else climbs_for(count, effort) * sphere_bytes(space, 1)

@@ -2,8 +2,8 @@
 
 At a unit vector x with the value v = A x^d, the slope is g = A x^(d-1) - v x, and the curvature along a
 tangent y is -M y, with M = v - (d-1) A x^(d-2) projected on the tangents. Newton's step solves M y = g.
-`climb` keeps that step within a radius and uphill, so it ends at a maximum. `seek` takes it as it is,
-and so ends at a stationary point of any kind.
+`maximize` keeps that step within a radius and uphill, so it ends at a maximum. `find_stationary` takes it as
+it is, and so ends at a stationary point of any kind.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ _LOOSEST_STEP = 0.1  # the accuracy of a step far from the top, where Newton's m
 
 @dataclass(frozen=True, eq=False)
 class Points(Batch):
-    """Each start is a member, with its one vector (P, n, 1). Scalars are (P, 1, 1)."""
+    """Each start is a batch element, with its one vector (P, n, 1). Scalars are (P, 1, 1)."""
 
     form: Form
     sign: Array  # 1 to climb, and -1 to descend
@@ -46,26 +46,28 @@ class Points(Batch):
         return norm(self.slope[..., 0], 1)
 
 
-def climb(
+def maximize(
     form: Form, vectors: Array, signs: Array, steps: int, each_step: Callable[[], None] = lambda: None
 ) -> Points:
     """Move each column of `vectors` (B, n, S) towards a maximum of `signs` (B, S) times its form."""
     return _run(form, vectors, signs, _climbing_step, steps, each_step)
 
 
-def seek(form: Form, vectors: Array, steps: int, each_step: Callable[[], None] = lambda: None) -> Points:
+def find_stationary(
+    form: Form, vectors: Array, steps: int, each_step: Callable[[], None] = lambda: None
+) -> Points:
     """Move each column of `vectors` (B, n, S) towards a stationary point of a packed form."""
     return _run(form, vectors, form.space.ws.xp.ones_like(vectors[:, 0, :]), _seeking_step, steps, each_step)
 
 
 def as_starts(ws: Workspace, columns: Array) -> Array:
-    """Columns (B, m, S) as members (S B, m, 1), in the order of `repeat`."""
+    """Columns (B, m, S) as batch elements (S B, m, 1), in the order of `repeat`."""
     return ws.arranged(ws.xp.reshape(ws.xp.permute_dims(columns, (2, 0, 1)), (-1, columns.shape[1], 1)))
 
 
-def per_member(ws: Workspace, starts: Array, members: int) -> Array:
+def per_element(ws: Workspace, starts: Array, batch_size: int) -> Array:
     """The inverse of `as_starts`."""
-    return ws.xp.permute_dims(ws.xp.reshape(starts, (-1, members, starts.shape[1])), (1, 2, 0))
+    return ws.xp.permute_dims(ws.xp.reshape(starts, (-1, batch_size, starts.shape[1])), (1, 2, 0))
 
 
 def tangent_curvatures(points: Points) -> Array:
@@ -75,10 +77,10 @@ def tangent_curvatures(points: Points) -> Array:
     outer, vector = ws.xp.multiply, points.vector
     # Projecting A x^(d-2) takes only its image of x, which is known.
     across = outer(vector, points.slope.mT)
-    bent = (order - 1) * (across + across.mT - points.near.matrices[:, 0, ...]) + outer(
+    hessian = (order - 1) * (across + across.mT - points.near.matrices[:, 0, ...]) + outer(
         points.value, ws.eye(dim)
     )
-    return points.sign * bent + outer((1 + points.sign * (order - 2) * points.value) * vector, vector.mT)
+    return points.sign * hessian + outer((1 + points.sign * (order - 2) * points.value) * vector, vector.mT)
 
 
 def tangent_solve(
@@ -101,7 +103,7 @@ def tangent_solve(
 
 def standing(form: Form, vectors: Array) -> Points:
     """The columns of `vectors` (B, n, S) as points, where they are."""
-    return seek(form, vectors, 0)
+    return find_stationary(form, vectors, 0)
 
 
 def _run(
@@ -112,10 +114,10 @@ def _run(
     steps: int,
     each_step: Callable[[], None],
 ) -> Points:
-    members, dim, starts = vectors.shape
-    ws = form.space.ws.for_members(members * starts, 3 * dim)
-    forms, sign = repeat(ws, form.for_starts(ws), members, starts), as_starts(ws, signs[:, None, :])
-    done = ws.zeros(members * starts) > 0
+    batch_size, dim, starts = vectors.shape
+    ws = form.space.ws.for_members(batch_size * starts, 3 * dim)
+    forms, sign = repeat(ws, form.for_starts(ws), batch_size, starts), as_starts(ws, signs[:, None, :])
+    done = ws.zeros(batch_size * starts) > 0
 
     def advance(points: Points) -> Points:
         each_step()
@@ -129,8 +131,8 @@ def _run(
 
 def _at(form: Form, sign: Array, vector: Array, radius: Array, done: Array) -> Points:
     near = form.near(vector)
-    value = _dot(form.space.ws, vector, near.gradients)
-    return Points(form, sign, vector, near, value, near.gradients - value * vector, radius, done)
+    value = _dot(form.space.ws, vector, near.ttsv)
+    return Points(form, sign, vector, near, value, near.ttsv - value * vector, radius, done)
 
 
 def _dot(ws: Workspace, left: Array, right: Array) -> Array:
@@ -166,7 +168,9 @@ def _uphill(points: Points) -> Array:
         enough = xp.maximum(enough, energy * xp.minimum(divide(energy, points.value**2), _LOOSEST_STEP**2))
     active = (energy > 0) & ~points.done[:, None, None]
     for number in range(1, min(dim - 1, _MOST_DIRECTIONS) + 1):
-        image = points.sign * (points.value * direction - (order - 1) * points.near.bend(direction))
+        image = points.sign * (
+            points.value * direction - (order - 1) * points.near.hessian_product(direction)
+        )
         image = image - points.vector * dot(points.vector, image)
         curvature, farthest = dot(direction, image), divide(points.radius, xp.sqrt(dot(direction, direction)))
         inside = curvature * farthest > energy

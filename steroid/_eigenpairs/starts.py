@@ -5,7 +5,7 @@ import math
 from steroid._core.arrays import Array, divide
 from steroid._core.seeded import spread_vectors
 from steroid._eigenpairs.grid import greedy_vectors, has_grid
-from steroid._eigenpairs.sphere import climb, per_member, sphere_bytes
+from steroid._eigenpairs.sphere import maximize, per_element, sphere_bytes
 from steroid._exact.steroid.tree import grow_tree, tree_bytes
 from steroid._tensor.packed import Packed
 from steroid._tensor.power_matrix import PowerMatrix
@@ -13,7 +13,7 @@ from steroid._tensor.space import Space
 from steroid._tensor.vectors import distinct, occupied
 
 _CLIMBING_STEPS = 5  # the fit moves the vectors on, so they need only be near the top
-TO_THE_TOP = 80  # steps; a degenerate top is approached only linearly
+MAX_STEPS = 80  # steps; a degenerate top is approached only linearly
 _LOBE_CLIMBS = 32  # at effort 1
 _APART = 0.05  # one minus the cosine, about 18 degrees: closer vectors are on the same lobe
 
@@ -37,25 +37,25 @@ def strongest(form: Packed, vectors: Array, count: int, positive: bool) -> tuple
     return ws.columns(vectors, chosen), xp.take_along_axis(values, chosen, axis=-1)
 
 
-def lobe_starts(form: Packed, effort: float) -> Array:
+def start_pool(form: Packed, effort: float) -> Array:
     """A pool (B, n, S) of which the strongest few lie on the form's highest lobes."""
-    return starting_vectors(form, lobe_climbs(effort) * form.space.dim, 2 * lobe_climbs(effort))
+    return starting_vectors(form, start_count(effort) * form.space.dim, 2 * start_count(effort))
 
 
-def lobe_climbs(effort: float) -> int:
+def start_count(effort: float) -> int:
     return math.ceil(_LOBE_CLIMBS * math.sqrt(effort))
 
 
-def highest_lobe(form: Packed, positive: bool, effort: float) -> Array:
+def dominant_eigenvector(form: Packed, positive: bool, effort: float) -> Array:
     """The vector (B, n, 1) at which the form is largest in size: the best single term's."""
-    vectors, values = strongest(form, lobe_starts(form, effort), lobe_climbs(effort), positive)
-    return strongest(form, _climbed(form, vectors, values, positive, TO_THE_TOP), 1, positive)[0]
+    vectors, values = strongest(form, start_pool(form, effort), start_count(effort), positive)
+    return strongest(form, _climbed(form, vectors, values, positive, MAX_STEPS), 1, positive)[0]
 
 
 def _climbed(form: Packed, vectors: Array, values: Array, positive: bool, steps: int) -> Array:
     ws, xp = form.space.ws, form.space.ws.xp
     signs = xp.where((values < 0) & (not positive), -1.0, xp.ones_like(values))
-    return per_member(ws, climb(form, vectors, signs, steps).vector, vectors.shape[0])
+    return per_element(ws, maximize(form, vectors, signs, steps).vector, vectors.shape[0])
 
 
 def candidates(residual: Packed, count: int, positive: bool) -> Array:

@@ -14,8 +14,15 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import gaussian, random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.maxima import closeness
-from steroid._eigenpairs.sphere import climb, per_member, seek, sphere_bytes, standing, tangent_curvatures
-from steroid._eigenpairs.starts import TO_THE_TOP, lobe_climbs, lobe_starts, strongest
+from steroid._eigenpairs.sphere import (
+    find_stationary,
+    maximize,
+    per_element,
+    sphere_bytes,
+    standing,
+    tangent_curvatures,
+)
+from steroid._eigenpairs.starts import MAX_STEPS, start_count, start_pool, strongest
 from steroid._exact.steroid.tree import tree_bytes
 from steroid._tensor.packed import Packed
 from steroid._tensor.vectors import distinct_columns
@@ -44,7 +51,7 @@ class Stationary:
         self.most_starts = max(_FIRST_ROUND * min(effort, 1), effort * _WORK / step_work)
         work = f"z_eigenpairs with n={self.dim}, d={self.order}"
         budget.hold(self.ws.itemsize * (16 * _FIRST_ROUND * self.dim + 2**17), work)  # for merging
-        climbs = lobe_climbs(effort)
+        climbs = start_count(effort)
         budget.require(tree_bytes(space, climbs * self.dim) + sphere_bytes(space, 4 * climbs), work)
         self.at_once = 64 * budget.how_many(2 * sphere_bytes(space, 64), 64)
         self.regular = self.flat = self.ws.zeros(self.dim, 0)
@@ -66,8 +73,8 @@ class Stationary:
         return xp.concat([self.regular, self.flat], axis=1), False
 
     def _first_starts(self) -> Array:
-        ws, xp, form, climbs = self.ws, self.ws.xp, self.form, lobe_climbs(self.effort)
-        pool = lobe_starts(form, self.effort)
+        ws, xp, form, climbs = self.ws, self.ws.xp, self.form, start_count(self.effort)
+        pool = start_pool(form, self.effort)
         sides = [
             strongest(Packed.of(form.space, sign * form.coordinates), pool, climbs, True)[0]
             for sign in (1, -1)
@@ -75,7 +82,7 @@ class Stationary:
         signs = xp.concat(
             [sign * xp.ones_like(side[:, 0, :]) for sign, side in zip((1, -1), sides, strict=True)], axis=1
         )
-        tops = per_member(ws, climb(form, xp.concat(sides, axis=-1), signs, TO_THE_TOP).vector, 1)
+        tops = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS).vector, 1)
         # A generic tensor has 1 + (d-1) + ... + (d-1)^(n-1) pairs, counting the complex ones.
         expected = sum((self.order - 1) ** k for k in range(min(self.dim, 12)))
         fill = int(min(max(_PER_PAIR * expected, _SMALLEST_ROUND), _FIRST_ROUND, self.most_starts + 1))
@@ -98,11 +105,13 @@ class Stationary:
     def _converged(self, starts: Array) -> Array:
         """Where the starts (n, S) end, if that is a stationary point; the most accurate first."""
         ws, xp = self.ws, self.ws.xp
-        points = seek(self.form, starts[None, ...], _STEPS, self.progress.step)
+        points = find_stationary(self.form, starts[None, ...], _STEPS, self.progress.step)
         vectors, residuals = points.vector[..., 0].mT, points.residuals
         [slow] = xp.nonzero(~points.done & (residuals < max(_NEARLY_THERE, self.tol)))
         if slow.shape[0]:
-            more = seek(self.form, ws.gather(vectors, slow)[None, ...], _MORE_STEPS, self.progress.step)
+            more = find_stationary(
+                self.form, ws.gather(vectors, slow)[None, ...], _MORE_STEPS, self.progress.step
+            )
             vectors, residuals = (
                 xp.concat([vectors, more.vector[..., 0].mT], axis=1),
                 xp.concat([residuals, more.residuals]),
@@ -158,6 +167,6 @@ class Stationary:
         ws, xp, here = self.ws, self.ws.xp, standing(self.form, vector)
         curvatures, axes = ws.backend.eigh(tangent_curvatures(here))
         flattest = ws.columns(axes, xp.argmin(xp.abs(curvatures), axis=1, keepdims=True))
-        there = seek(self.form, unit_columns(vector + _PROBE_LENGTH * flattest), _MORE_STEPS)
+        there = find_stationary(self.form, unit_columns(vector + _PROBE_LENGTH * flattest), _MORE_STEPS)
         away = xp.sum((there.vector - vector) ** 2) > (_PROBE_LENGTH / 4) ** 2
         return bool(away & (xp.abs(xp.sum(there.value - here.value)) <= SAME_VALUE * self.tol))

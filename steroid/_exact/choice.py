@@ -17,7 +17,7 @@ def may_interpolate(order: int, options: Options) -> bool:
 
 def interpolates(dim: int, order: int, options: Options) -> bool:
     """For a tensor that fills this space."""
-    start = CHEAP_TREE if options.fit == "basic" or options.listed else SLOW_TREE
+    start = CHEAP_TREE if options.fit == "basic" or options.sparse else SLOW_TREE
     due = options.method == "interpolation" or (order > 2 and tables.count(dim, order) >= start)
     return due and may_interpolate(order, options)
 

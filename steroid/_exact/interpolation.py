@@ -19,7 +19,7 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import gaussian
 from steroid._tensor import tables
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import Thin, items_at_once
+from steroid._tensor.sparse_vectors import SparseVectors, items_at_once
 from steroid._tensor.terms import Terms
 
 MAX_ORDER = 8  # the weights grow quickly with the order, and so does the work for each entry
@@ -29,33 +29,33 @@ _CACHED_POSITIONS = 2**21  # more would crowd the other tables out
 
 def interpolate(space: Space, targets: Array, progress: Progress) -> Terms:
     """Terms for targets (B, K, N), by falling size."""
-    ws, xp, (members, _, size) = space.ws, space.ws.xp, targets.shape
+    ws, xp, (batch_size, _, size) = space.ws, space.ws.xp, targets.shape
     wide = space.within(ws.widest)
     entries = xp.reshape(wide.ws.cast(targets) / wide.scales, (-1, size))
     weights = xp.reshape(ws.cast(solve(wide, entries, progress)), targets.shape)
     vectors = nodes(space.dim, space.order)
-    if members > 1:
-        return Terms(weights, xp.broadcast_to(vectors.dense(ws, space.dim), (members, space.dim, size)))
+    if batch_size > 1:
+        return Terms(weights, xp.broadcast_to(vectors.dense(ws, space.dim), (batch_size, space.dim, size)))
     # The vectors are most of the time and memory, so they are written once, in their final order.
     sizes = ws.backend.to_host(xp.max(xp.abs(weights[0, ...]), axis=0))
     falling = np.argsort(-sizes)[: max(1, np.count_nonzero(sizes))]
-    vectors = Thin(*(part.take(falling, axis=0) for part in vectors))
+    vectors = SparseVectors(*(part.take(falling, axis=0) for part in vectors))
     return Terms(ws.gather(weights, ws.from_host(falling)), vectors.dense(ws, space.dim)[None, ...])
 
 
 def interpolation_bytes(space: Space, stack: int) -> int:
-    """A bound on the working memory for one member, beside its vectors."""
+    """A bound on the working memory for one batch element, beside its vectors."""
     largest = tables.count(min(space.dim, space.order), space.order)
     return 8 * (4 * items_at_once(space, stack) + (6 * space.order + 4 * stack) * (space.size + largest))
 
 
-def nodes(dim: int, order: int) -> Thin:
+def nodes(dim: int, order: int) -> SparseVectors:
     """All N vectors, in the order of the weights, each with its largest entry positive."""
     return _nodes(dim, order)[0]
 
 
 @cached
-def _nodes(dim: int, order: int) -> tuple[Thin, HostArray]:
+def _nodes(dim: int, order: int) -> tuple[SparseVectors, HostArray]:
     """Also the sign that turning each vector so gives its weight."""
     places, values, turns, width, signs = [], [], [], min(dim, order), _signs(dim)
     for size in range(width, 0, -1):
@@ -66,7 +66,7 @@ def _nodes(dim: int, order: int) -> tuple[Thin, HostArray]:
         turns.append(np.sign(signed[np.arange(len(signed)), largest]))
         places.append(np.repeat(np.pad(supports, padding), len(vectors), axis=0))
         values.append(np.pad(signed * turns[-1][:, None], padding))
-    return Thin(np.concatenate(places), np.concatenate(values)), np.concatenate(turns) ** order
+    return SparseVectors(np.concatenate(places), np.concatenate(values)), np.concatenate(turns) ** order
 
 
 def _signs(dim: int) -> HostArray:

@@ -1,4 +1,4 @@
-"""Exact sums for listed entries, one monomial at a time.
+"""Exact sums for sparse entries, one monomial at a time.
 
 By the polarisation identity, ``d! x_1 ... x_d`` is the mean of ``s_1 ... s_d (s_1 x_1 + ... + s_d x_d)^d``
 over all signs s. Opposite signs give the same term, so a monomial takes at most 2^(d-1). Parallel vectors
@@ -16,13 +16,13 @@ from steroid._core.workspace import Workspace
 from steroid._tensor import tables
 from steroid._tensor.entries import distinct_rows
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import Thin, entries_on
+from steroid._tensor.sparse_vectors import SparseVectors, entries_on
 
 
 class Polarization(NamedTuple):
     """Vectors, and a sparse matrix from the entries to their weights."""
 
-    vectors: Thin
+    vectors: SparseVectors
     entries: HostArray  # (m,): the matrix's columns
     terms: HostArray  # (m,): its rows
     factors: HostArray  # (m,)
@@ -50,8 +50,8 @@ def polarize(indices: HostArray) -> Polarization:
     same = indices[:, :, None] == indices[:, None, :]
     firsts = np.diff(indices, prepend=-1) != 0
     whole = signs @ (same & firsts[:, None, :])
-    entries, ways = np.nonzero(whole.any(axis=2))
-    whole, places = whole[entries, ways], indices[entries]
+    entries, choices = np.nonzero(whole.any(axis=2))
+    whole, places = whole[entries, choices], indices[entries]
 
     zeros_last = np.argsort(whole == 0, axis=1, kind="stable")
     whole, places = (np.take_along_axis(part, zeros_last, axis=1) for part in (whole, places * (whole != 0)))
@@ -61,12 +61,16 @@ def polarize(indices: HostArray) -> Polarization:
 
     lengths = norm(whole.astype(float), keepdims=True)
     shares = tables.multiplicities_of(indices) / math.factorial(order) / len(signs)
-    factors = shares[entries] * signs.prod(axis=1)[ways] * (lengths * turns)[:, 0] ** order
-    return Polarization(Thin(places[first], (whole * turns / lengths)[first]), entries, terms, factors)
+    factors = shares[entries] * signs.prod(axis=1)[choices] * (lengths * turns)[:, 0] ** order
+    return Polarization(
+        SparseVectors(places[first], (whole * turns / lengths)[first]), entries, terms, factors
+    )
 
 
-def listed_errors(space: Space, indices: HostArray, values: Array, weights: Array, vectors: Thin) -> Array:
-    """The norms (M,) of what terms with weights (M, R) leave of listed values (M, nnz). Nothing is packed."""
+def sparse_errors(
+    space: Space, indices: HostArray, values: Array, weights: Array, vectors: SparseVectors
+) -> Array:
+    """The norms (M,) of what terms with weights (M, R) leave of sparse values (M, nnz). Nothing is packed."""
     ws, order = space.ws, space.order
     touched, amounts = [indices], [-values.mT]
     for supports, entries in vectors.expansion(space, weights, ws.block_bytes // ws.itemsize):

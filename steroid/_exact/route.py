@@ -19,7 +19,7 @@ from steroid._tensor.space import Space
 from steroid._tensor.terms import Terms, by_case, join, one_by_one
 from steroid._tensor.vectors import occupied
 
-_BLOCKS = 16  # the members that go through the passes together fill this many of the device's blocks
+_BLOCKS = 16  # the batch elements that go through the passes together fill this many of the device's blocks
 
 
 class ExactTerms:
@@ -32,7 +32,8 @@ class ExactTerms:
     ) -> None:
         self.nonnegative = nonnegative
         self.options, self.budget, self.progress = options, budget, progress
-        self.method = options.method if options.method != "auto" else "tree"  # until a member needs the other
+        # Until a batch element needs the other.
+        self.method = options.method if options.method != "auto" else "tree"
 
     def __call__(self, space: Space, targets: Array) -> Terms:
         if space.order <= 2 and targets.shape[1] == 1 and self.options.method != "interpolation":
@@ -96,25 +97,25 @@ class ExactTerms:
         return self._by_passes(plan, targets)
 
     def _interpolated(self, space: Space, targets: Array) -> Terms:
-        ws, (members, stack, size) = space.ws, targets.shape
+        ws, (batch_size, stack, size) = space.ws, targets.shape
         work = f"interpolating n={space.dim}, d={space.order}"
-        self.budget.require(interpolation_bytes(space, members * stack), work)
-        ws.budget().require(members * space.dim * size * ws.itemsize, "the result")
+        self.budget.require(interpolation_bytes(space, batch_size * stack), work)
+        ws.budget().require(batch_size * space.dim * size * ws.itemsize, "the result")
         self.method = "interpolation"
         terms = interpolate(space, targets, self.progress)
         self.progress.finish_pass(1, 0.0)
         return terms
 
     def _by_passes(self, plan: Plan, targets: Array) -> Terms:
-        space, ws, options, members = plan.space, plan.space.ws, self.options, targets.shape[0]
+        space, ws, options, batch_size = plan.space, plan.space.ws, self.options, targets.shape[0]
         if self._needs_signs(space):
             assert self.nonnegative is not None
             return self.nonnegative(plan, targets, self.budget, self.progress)
         step = self.budget.how_many(
-            plan.member_bytes, min(members, _BLOCKS * ws.block_bytes // plan.member_bytes)
+            plan.element_bytes, min(batch_size, _BLOCKS * ws.block_bytes // plan.element_bytes)
         )
         run = Passes(plan, self.budget, self.progress).run
-        terms = join(ws, [run(targets[rows, ...]) for rows in chunks(members, step)])
+        terms = join(ws, [run(targets[rows, ...]) for rows in chunks(batch_size, step)])
         if options.fit == "basic":
             return fit_basic(space, targets, terms.vectors)
         return self._choose(space, targets, terms)
@@ -131,4 +132,4 @@ def scratch_bytes(space: Space, options: Options) -> int:
     """A bound on the memory that the passes take for a batch of any size."""
     if interpolates(space.dim, space.order, options):
         return interpolation_bytes(space, 1)
-    return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).member_bytes)
+    return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).element_bytes)

@@ -48,12 +48,12 @@ def read_table(text: str, decimal: str | None, *, first: int = 1, show_progress:
     reader = _Reader(head, decimal)
     parts = [reader.slowly(reader.rows)]
     with Progress(show_progress and len(text) > _BLOCK, text.count("\n") + 1, " lines") as progress:
-        progress.finish_members(head[-1][0] - first + 1)
+        progress.finish_elements(head[-1][0] - first + 1)
         for number, block in blocks:
             parts.append(
                 reader.quickly(block, number) or reader.slowly(reader.split(content_lines(block, number)))
             )
-            progress.finish_members(block.count("\n") + 1)
+            progress.finish_elements(block.count("\n") + 1)
     numbers, lines = map(np.concatenate, zip(*parts, strict=True))
     return Table(numbers, lines, reader.names, reader.has_last_notes and not reader.names)
 

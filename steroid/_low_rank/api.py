@@ -14,19 +14,19 @@ from steroid._dispatch.assemble import Solved, TermsTask, assemble, joined, solv
 from steroid._dispatch.chunks import Cost
 from steroid._dispatch.decomposition import Decomposition
 from steroid._dispatch.derivatives import Source, recorded
-from steroid._dispatch.implicit import is_wide, map_forms
+from steroid._dispatch.implicit import is_implicit, map_forms
 from steroid._dispatch.job import Job, Settings
 from steroid._dispatch.run import run
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.few_terms import search_cost
 from steroid._low_rank.gradients import term_sensitivity
-from steroid._low_rank.implicit import NoNarrowCore, WideTerms
+from steroid._low_rank.implicit import ImplicitTerms, NoNarrowCore
 from steroid._low_rank.method import ShortTerms
 from steroid._low_rank.search import Request
 from steroid._tensor import tables
 from steroid._tensor.moments import Sampled
 
-_BLOCKS = 48  # in a chunk: the last slow members of every fit cost the same for a chunk of any size
+_BLOCKS = 48  # in a chunk: the last slow batch elements of every fit cost the same for a chunk of any size
 
 
 @untraced
@@ -49,7 +49,7 @@ def low_rank(
     Parameters
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
-        The members of a batch are solved together. A Dask array gives a lazy result. Given a rank, wide
+        The elements of a batch are solved together. A Dask array gives a lazy result. Given a rank, wide
         samples and sparse entries are never packed. SciPy's and pyttb's sparse arrays are taken too.
     rank : int or "auto", optional
         The most terms to use. The result is then a locally best approximation, and a miss of `tol` does
@@ -119,7 +119,7 @@ class _LowRank(TermsTask):
         request = Request(job.tol, self.nonnegative and job.order % 2 == 0, self.effort)
         auto = AutoRank(request, job.budget, job.progress) if self.auto else None
         width = self.most_terms(job.dim, job.order) if fixed or (self.rank and job.batch) else None
-        solved = self._wide(job, request, auto, width) or self._packed(job, request, auto, width)
+        solved = self._implicit(job, request, auto, width) or self._packed(job, request, auto, width)
         history = [0.0] if solved.weights.shape[0] and solved.weights.shape[-1] else []
         result, worst = assemble(job, solved, history, "search")
         if auto:
@@ -142,11 +142,13 @@ class _LowRank(TermsTask):
         cost = Cost(0, used, blocks=_BLOCKS, unknowns=unknowns)
         return solve_terms(job, method, cost, positive=self.nonnegative, width=width)
 
-    def _wide(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved | None:
+    def _implicit(
+        self, job: Job, request: Request, auto: AutoRank | None, width: int | None
+    ) -> Solved | None:
         """The terms of a tensor that is better not formed. None if it has to be."""
-        if not is_wide(job) or (job.order == 2 and (self.rank or 0) >= job.space.dim):
+        if not is_implicit(job) or (job.order == 2 and (self.rank or 0) >= job.space.dim):
             return None
-        search = WideTerms(auto or self.rank, request, job.budget, job.progress)
+        search = ImplicitTerms(auto or self.rank, request, job.budget, job.progress)
         try:
             parts = map_forms(job, lambda form: search(form, self.nonnegative))
         except NoNarrowCore:

@@ -1,6 +1,6 @@
 """A locally best fit of a given number of terms: explore from several starts, and settle the best.
 
-A best fit need not exist: weights can grow without bound while they cancel. Such a member gets the
+A best fit need not exist: weights can grow without bound while they cancel. Such a batch element gets the
 minimum of its error plus a small penalty on the weights.
 """
 
@@ -10,28 +10,31 @@ from dataclasses import replace
 from steroid._core.arrays import Array
 from steroid._core.progress import logger
 from steroid._eigenpairs.grid import greedy_vectors, has_grid, two_lobes
-from steroid._eigenpairs.starts import candidate_bytes, highest_lobe, lobe_climbs
-from steroid._low_rank.catalecticant import Unfolding, is_readable
+from steroid._eigenpairs.starts import candidate_bytes, dominant_eigenvector, start_count
+from steroid._low_rank.catalecticant import Catalecticant, is_identifiable
 from steroid._low_rank.least_squares import TermFit
 from steroid._low_rank.search import EXPLORE, GROWTH, RESTARTS, SETTLE, Fits, TermSearch
 from steroid._low_rank.shortest import read, shortest
 from steroid._optimize.batch import choose, concat, split, take, update
-from steroid._optimize.levenberg_marquardt import Schedule
+from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._tensor.packed import Packed
 
 # From the grid, a fit need only show which basin it is in. The few that take longer are diverging.
-_EXPLORE_BRIEFLY = Schedule(steps=14, window=2, gain=0.003)
+_EXPLORE_BRIEFLY = StoppingCriteria(steps=14, window=2, gain=0.003)
 _SETTLE_BRIEFLY = SETTLE._replace(steps=36)
 _GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of voxels, and two in 1%
 _RIVAL = 0.85  # times the highest lobe: the grid is too coarse to rank lobes that are closer
 _CLEAR = 0.5  # times the weakest term: a fit this near the least conceivable error has missed no term
 
 
-def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding | None) -> list[Fits]:
-    """Fits of at most `rank` terms for the members of an empty track. `unfolding` is the whole batch's."""
+def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Catalecticant | None) -> list[Fits]:
+    """Fits of at most `rank` terms for the batch elements of an empty track.
+
+    `unfolding` is the whole batch's.
+    """
     ws, done, direct = search.ws, [], None
     left: Fits | None = track
-    if unfolding is not None and 1 < rank < search.least and is_readable(search.space, rank):
+    if unfolding is not None and 1 < rank < search.least and is_identifiable(search.space, rank):
         direct, found = read(search, track, rank, unfolding)
         direct, beyond = search.settled(direct), ws.arange(unfolding.sizes.shape[1])
         excess = direct.fit.error**2 - ws.xp.sum(unfolding.sizes**2 * ws.cast(beyond >= rank), axis=1)
@@ -43,7 +46,7 @@ def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding
     elif rank >= search.least:
         done, missed = shortest(search, track, rank, unfolding)
         left = (
-            concat(ws, [replace(take(ws, track, part.member), work=part.work) for part in missed])
+            concat(ws, [replace(take(ws, track, part.element), work=part.work) for part in missed])
             if missed
             else None
         )
@@ -53,8 +56,8 @@ def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding
         return [*done, _from_the_grid(search, left, rank)]
     if rank == 1:
         assert isinstance(left.fit.target, Packed)
-        search.reserve(len(left), 1, candidate_bytes(search.space, lobe_climbs(search.effort) // 4))
-        lobe = highest_lobe(left.fit.target, search.request.positive, search.effort)
+        search.reserve(len(left), 1, candidate_bytes(search.space, start_count(search.effort) // 4))
+        lobe = dominant_eigenvector(left.fit.target, search.request.positive, search.effort)
         return [
             *done,
             search.settled(replace(left, fit=search.started(left, lobe, ridge=0.0).under(search.exploring))),
@@ -64,15 +67,15 @@ def approximate(search: TermSearch, track: Fits, rank: int, unfolding: Unfolding
 
 
 def _from_the_grid(search: TermSearch, track: Fits, rank: int) -> Fits:
-    xp, target, ways = search.ws.xp, track.fit.target, math.ceil(_GRID_STARTS * search.effort**0.5)
+    xp, target, tries = search.ws.xp, track.fit.target, math.ceil(_GRID_STARTS * search.effort**0.5)
     assert isinstance(target, Packed)
-    if rank == 1 and ways <= _GRID_STARTS:
+    if rank == 1 and tries <= _GRID_STARTS:
         return _on_the_highest_lobe(search, track, two_lobes(target, search.request.positive))
-    picks = greedy_vectors(target, rank - 1 + ways, search.request.positive)
+    picks = greedy_vectors(target, rank - 1 + tries, search.request.positive)
     starts = _with_each(search, picks[..., : rank - 1], picks[..., rank - 1 :])
     if search.effort > 1:
         starts = xp.concat([starts, search.restarts(len(track), rank)])
-    explored = search.explored(track, starts, schedule=_EXPLORE_BRIEFLY if search.effort <= 1 else EXPLORE)
+    explored = search.explored(track, starts, stopping=_EXPLORE_BRIEFLY if search.effort <= 1 else EXPLORE)
     return settled_or_held(search, explored, _SETTLE_BRIEFLY if search.effort <= 1 else SETTLE)
 
 
@@ -85,15 +88,15 @@ def _on_the_highest_lobe(search: TermSearch, track: Fits, picks: Array) -> Fits:
 
     def settled(track: Fits, pick: int) -> Fits:
         weights, vectors = (
-            xp.take(array[..., pick : pick + 1], track.member, axis=0) for array in (heights, picks)
+            xp.take(array[..., pick : pick + 1], track.element, axis=0) for array in (heights, picks)
         )
         start = TermFit.of(track.fit.target, weights, vectors, search.exploring)
         return search.settled(replace(track, fit=start), _SETTLE_BRIEFLY)
 
-    first = settled(replace(track, member=ws.arange(len(track))), 0)
+    first = settled(replace(track, element=ws.arange(len(track))), 0)
     rival = xp.abs(heights[:, 1]) > _RIVAL * xp.abs(first.fit.weights[:, 0])
     return replace(
-        update(ws, first, rival, lambda some: search.better(some, settled(some, 1))), member=track.member
+        update(ws, first, rival, lambda some: search.better(some, settled(some, 1))), element=track.element
     )
 
 
@@ -112,23 +115,23 @@ def _with_each(search: TermSearch, vectors: Array, lasts: Array) -> Array:
     """Starts (ways * B, n, R + 1) that differ in their last vector, the one that greed gets wrong."""
     xp = search.ws.xp
     return xp.concat(
-        [xp.concat([vectors, lasts[..., way : way + 1]], axis=-1) for way in range(lasts.shape[-1])]
+        [xp.concat([vectors, lasts[..., start : start + 1]], axis=-1) for start in range(lasts.shape[-1])]
     )
 
 
-def settled_or_held(search: TermSearch, explored: Fits, schedule: Schedule) -> Fits:
+def settled_or_held(search: TermSearch, explored: Fits, stopping: StoppingCriteria) -> Fits:
     """The nearest local minimum; or where the weights would diverge, the one with a penalty on them."""
-    ws, xp, free = search.ws, search.ws.xp, search.settled(explored, schedule)
+    ws, xp, free = search.ws, search.ws.xp, search.settled(explored, stopping)
     if search.request.positive:  # such weights cannot cancel
         return free
 
     def held_back(track: Fits) -> Fits:
         logger.info("the terms of %d tensors diverge and cancel, so their weights are held back", len(track))
         fit = track.fit
-        # The restraint's pull, rounded: a penalty that small changes of the tensor leave as it is.
+        # The regularisation's pull, rounded: a penalty that small changes of the tensor leave as it is.
         penalty = 2 ** xp.round(xp.log2(fit.ridge + ws.eps**2))
         start = TermFit.of(fit.target, fit.weights, fit.vectors, search.settling, penalty)
-        track = search.best_of(track, start, schedule)
+        track = search.best_of(track, start, stopping)
         return replace(track, fit=track.fit.under(search.exploring))
 
     settled = search.is_settled(free.fit)

@@ -27,7 +27,7 @@ def singular_values(form: Packed) -> Array:
     """Those (B, m) of the unfolding, falling."""
     ws, _, order = form.space
     if order % 2:
-        return Unfolding.of(form).sizes
+        return Catalecticant.of(form).sizes
     return -ws.xp.sort(-ws.xp.abs(ws.eigvalsh(form.space.unfold(form.coordinates, order // 2))), axis=-1)
 
 
@@ -49,7 +49,7 @@ def widest_gap(space: Space, sizes: Array, least: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Unfolding(Batch):
+class Catalecticant(Batch):
     space: Space
     left: Array  # (B, H, m)
     values: Array  # (B, m), by falling size
@@ -74,14 +74,14 @@ class Unfolding(Batch):
     def vectors(self, rank: int) -> tuple[Array, Array]:
         """The vectors (B, n, rank) whose powers span the leading range, and for whom (B,) they were found."""
         ws, dim, _ = self.space
-        members, left = self.values.shape[0], self.left[..., :rank]
+        batch_size, left = self.values.shape[0], self.left[..., :rank]
         duals = divide(self.right[..., :rank], self.values[:, None, :rank])
-        start = _Reading(self.space, left, duals, ws.zeros(members, dim, rank), ws.zeros(members) > 0)
+        start = _Reading(self.space, left, duals, ws.zeros(batch_size, dim, rank), ws.zeros(batch_size) > 0)
         found = iterate(ws, start, _read_more, lambda reading: reading.done, _MAX_ROUNDS).found
         return found, ws.xp.all(occupied(ws, found), axis=1)
 
 
-def is_readable(space: Space, rank: int) -> bool:
+def is_identifiable(space: Space, rank: int) -> bool:
     """Whether the powers of this many terms leave room to be told from other elements of their span."""
     high, low = halves(space)
     return rank <= low.size and rank < high.size
@@ -92,7 +92,7 @@ class _Reading(Batch):
     space: Space
     left: Array  # (B, H, r)
     duals: Array  # (B, L, r)
-    found: Array  # (B, n, r), with its empty places last
+    found: Array  # (B, n, r), with its padding last
     done: Array
 
 
@@ -112,7 +112,7 @@ def _read_more(reading: _Reading) -> _Reading:
     return replace(reading, found=found, done=reading.done | ~sure[:, 0] | occupied(ws, found)[:, -1])
 
 
-def unfolding_bytes(space: Space) -> int:
+def catalecticant_bytes(space: Space) -> int:
     high, low = halves(space)
     return (6 * space.ws.itemsize + 32) * high.size * low.size
 

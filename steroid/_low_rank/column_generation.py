@@ -7,19 +7,19 @@ there is none, the fit is the best there is.
 
 from steroid._core.arrays import Array
 from steroid._core.progress import Progress
-from steroid._eigenpairs.sphere import climb, per_member
+from steroid._eigenpairs.sphere import maximize, per_element
 from steroid._eigenpairs.starts import starting_vectors
 from steroid._exact.fits.selective import host_system, nonnegative_weights
-from steroid._low_rank.catalecticant import Unfolding, is_readable, rank_bound
+from steroid._low_rank.catalecticant import Catalecticant, is_identifiable, rank_bound
 from steroid._low_rank.least_squares import Rules, TermFit
-from steroid._optimize.levenberg_marquardt import Schedule, minimize
+from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_marquardt
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 from steroid._tensor.terms import Terms
 from steroid._tensor.vectors import distinct
 
 MAX_PASSES = 200
-_POLISH = Schedule(steps=50, window=4, gain=0.05)
+_POLISH = StoppingCriteria(steps=50, window=4, gain=0.05)
 _MERGE = 1e-2  # one minus the cosine of vectors that should probably be one
 _MERGE_GAIN = 100  # a merged fit that gains less is as a rule a dead end
 _PATIENCE, _LEAST_GAIN = 5, 0.01  # so many passes may go by without that gain
@@ -32,9 +32,9 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
     fit = TermFit.of(target, ws.zeros(1, 0), ws.zeros(1, space.dim, 0), Rules(positive=True))
     errors = [_error(fit)]
     # A sum of few terms lies on the edge of the cone, where columns converge slowly. Read it off instead.
-    unfolding = Unfolding.of(target)
+    unfolding = Catalecticant.of(target)
     rank = int(rank_bound(space, unfolding.sizes, goal)[0])
-    if rank and is_readable(space, rank):
+    if rank and is_identifiable(space, rank):
         fit = _select(fit, unfolding.vectors(rank)[0])
     for number in range(1, max_passes + 1):
         if _error(fit) > goal:
@@ -64,7 +64,7 @@ def _polished(fit: TermFit, closeness: float) -> TermFit:
     start = _select(fit, distinct(ws, ws.columns(fit.vectors, falling), closeness)[0])
     if not start.vectors.shape[-1] or (closeness and start.vectors.shape == fit.vectors.shape):
         return fit
-    moved = distinct(ws, minimize(ws, start, _POLISH)[0].vectors)[0]
+    moved = distinct(ws, levenberg_marquardt(ws, start, _POLISH)[0].vectors)[0]
     return _select(fit, moved) if moved.shape[-1] else fit
 
 
@@ -74,8 +74,8 @@ def _candidates(fit: TermFit) -> Array:
     residual = Packed.of(space, fit.residual.coordinates / _error(fit))
     stages = [distinct(ws, starting_vectors(residual, space.size, 4 * space.dim))[0]]
     for steps in (_HALFWAY, _TO_THE_TOP):
-        climbed = climb(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)
-        stages.insert(0, per_member(ws, climbed.vector, 1))
+        climbed = maximize(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)
+        stages.insert(0, per_element(ws, climbed.vector, 1))
     return ws.xp.concat(stages, axis=-1)
 
 

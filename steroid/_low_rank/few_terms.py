@@ -10,11 +10,11 @@ from steroid._eigenpairs.grid import grid_size, has_grid
 from steroid._eigenpairs.starts import candidate_bytes
 from steroid._low_rank.approximate import approximate
 from steroid._low_rank.catalecticant import (
-    Unfolding,
+    Catalecticant,
+    catalecticant_bytes,
     rank_bound,
     recovery_bytes,
     singular_values,
-    unfolding_bytes,
 )
 from steroid._low_rank.graded import GradedSearch
 from steroid._low_rank.least_squares import refine_bytes
@@ -46,10 +46,10 @@ def few_terms(
 
     `inspect` sees the unfolding's singular values (B, m) before the search begins.
     """
-    space, ws, members = target.space, target.space.ws, target.coordinates.shape[0]
-    budget.require(members * unfolding_bytes(space), f"low_rank with n={space.dim}, d={space.order}")
-    # With a grid, few members will need the unfolding's vectors.
-    unfolding = None if has_grid(space) else Unfolding.of(target)
+    space, ws, batch_size = target.space, target.space.ws, target.coordinates.shape[0]
+    budget.require(batch_size * catalecticant_bytes(space), f"low_rank with n={space.dim}, d={space.order}")
+    # With a grid, few batch elements will need the unfolding's vectors.
+    unfolding = None if has_grid(space) else Catalecticant.of(target)
     sizes = singular_values(target) if unfolding is None else unfolding.sizes
     inspect(sizes)
     bounds = ws.xp.maximum(rank_bound(space, sizes, request.tol), request.least)
@@ -60,7 +60,7 @@ def few_terms(
         search = (PositiveSearch if request.positive else GradedSearch)(
             space, max(1, least), request, budget, progress
         )
-        whole = rows.shape[0] == members
+        whole = rows.shape[0] == batch_size
         track = search.empty(target if whole else take(ws, target, rows))
         own = unfolding if whole or unfolding is None else take(ws, unfolding, rows)
         done, missed = (
@@ -70,19 +70,21 @@ def few_terms(
         # A positive fit with a place that no term can use is the nearest there is.
         flags += [search.is_full(part.fit) | ~search.has_effort(part) for part in missed]
         parts = [
-            Found(part.fit.weights[:, None, :], part.fit.vectors, ws.xp.take(bounds, part.member), flag)
+            Found(part.fit.weights[:, None, :], part.fit.vectors, ws.xp.take(bounds, part.element), flag)
             for part, flag in zip(done + missed, flags, strict=True)
         ]
-        return in_order(ws, parts, [part.member for part in done + missed])
+        return in_order(ws, parts, [part.element for part in done + missed])
 
     # All bounds beyond the rank say the same: no sum that short is within the tolerance.
-    return by_case(ws, ws.xp.minimum(bounds, most + 1), solve, ws.arange(members), bounds)
+    return by_case(ws, ws.xp.minimum(bounds, most + 1), solve, ws.arange(batch_size), bounds)
 
 
 def search_cost(space: Space, rank: int | None, effort: float) -> tuple[int, int]:
-    """About the working memory that the search needs for one member, and the unknowns of its fits."""
-    terms, ways = min(rank or space.size // space.dim + 2, space.size), restart_count(effort)
+    """About the working memory that the search needs for one batch element, and the unknowns of its fits."""
+    terms, tries = min(rank or space.size // space.dim + 2, space.size), restart_count(effort)
     if has_grid(space):
-        return ways * refine_bytes(space, terms) + 4 * space.ws.itemsize * grid_size(space), terms * space.dim
-    finding = max(recovery_bytes(space, terms), candidate_bytes(space, ways))
-    return ways * refine_bytes(space, terms) + unfolding_bytes(space) + finding, terms * space.dim
+        return tries * refine_bytes(space, terms) + 4 * space.ws.itemsize * grid_size(
+            space
+        ), terms * space.dim
+    finding = max(recovery_bytes(space, terms), candidate_bytes(space, tries))
+    return tries * refine_bytes(space, terms) + catalecticant_bytes(space) + finding, terms * space.dim

@@ -40,12 +40,12 @@ class GradedSearch(TermSearch):
 
     def _reseeded(self, turn: int, track: Fits) -> Fits:
         """With new vectors for the weakest terms."""
-        ws, xp, terms, ways = self.ws, self.ws.xp, self.length(track.fit), _RESEEDINGS
+        ws, xp, terms, tries = self.ws, self.ws.xp, self.length(track.fit), _RESEEDINGS
         falling = ws.columns(track.fit.vectors, xp.argsort(-xp.abs(track.fit.weights), axis=-1))
-        fresh = ws.table(restart_vectors, self.space.dim, terms, (turn + 1) * ways)[turn * ways :, ...]
-        kept = ws.arange(terms) < terms - 2 - ws.arange(ways)[:, None] % _MOST_RESEEDED
+        fresh = ws.table(restart_vectors, self.space.dim, terms, (turn + 1) * tries)[turn * tries :, ...]
+        kept = ws.arange(terms) < terms - 2 - ws.arange(tries)[:, None] % _MOST_RESEEDED
         starts = xp.where(kept[:, None, None, :], falling, fresh[:, None, ...])
-        starts = self.started(track, xp.reshape(starts, (ways * len(track), -1, terms)), ridge=0.0)
+        starts = self.started(track, xp.reshape(starts, (tries * len(track), -1, terms)), ridge=0.0)
         return self.better(track, self.best_of(track, starts.under(self.exploring), EXPLORE))
 
     def _without_one(self, track: Fits) -> Fits:

@@ -17,29 +17,29 @@ def term_sensitivity(form: Form, weights: Array, vectors: Array) -> Sensitivity:
     ws, _, order = form.space
     xp = ws.xp
     if order == 2:
-        return Sensitivity(1, lambda images: images, partial(_resolvent, form, weights, vectors))
+        return Sensitivity(1, lambda contractions: contractions, partial(_resolvent, form, weights, vectors))
 
     def turn(step: Array) -> Array:
         return divide(step - vectors * xp.sum(vectors * step, axis=1, keepdims=True), weights)
 
     if order == 1:
-        return Sensitivity(1, lambda images: images, turn)
+        return Sensitivity(1, lambda contractions: contractions, turn)
     fit = TermFit.of(form, weights[:, 0, :], vectors, Rules(newton=True))
     # Where weights were held back, the residual pulls on each by the penalty times the weight.
     pull = xp.sum(xp.sum(fit.slopes * vectors, axis=1) * fit.weights, axis=1)
     fit = replace(fit, penalty=divide(pull, fit.size**2))
     damping = xp.full_like(fit.error, 16 * ws.eps)
-    return Sensitivity(order, lambda images: fit.solve(images, damping, 64 * ws.eps), turn)
+    return Sensitivity(order, lambda contractions: fit.solve(contractions, damping, 64 * ws.eps), turn)
 
 
-def _resolvent(form: Form, weights: Array, vectors: Array, images: Array) -> Array:
+def _resolvent(form: Form, weights: Array, vectors: Array, contractions: Array) -> Array:
     """A matrix has many best sums; its eigenvectors move by (l - A)^+ dA x. Tied ones stay where they are."""
     ws, xp = form.space.ws, form.space.ws.xp
     if isinstance(form, Packed):
         values, axes = ws.backend.eigh(form.space.unfold(form.coordinates, 1))
-        beyond = xp.zeros_like(images)
+        beyond = xp.zeros_like(contractions)
     else:  # outside the eigenvectors that were found, l - A is definite
         values, axes = weights[:, 0, :], vectors
-        beyond = tangent_solve(form, weights, vectors, images, lambda y: y - axes @ (axes.mT @ y))
+        beyond = tangent_solve(form, weights, vectors, contractions, lambda y: y - axes @ (axes.mT @ y))
     gaps = weights - values[..., None]
-    return beyond + axes @ xp.where(xp.abs(gaps) > _TIED * ws.eps, divide(axes.mT @ images, gaps), 0.0)
+    return beyond + axes @ xp.where(xp.abs(gaps) > _TIED * ws.eps, divide(axes.mT @ contractions, gaps), 0.0)

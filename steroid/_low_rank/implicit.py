@@ -20,10 +20,10 @@ from steroid._low_rank.polish import polished, unrest
 from steroid._low_rank.search import Request
 from steroid._tensor import tables
 from steroid._tensor.compression import numerical_rank, subspace_bytes
-from steroid._tensor.hutchinson import probed_energy, residual_of
+from steroid._tensor.hutchinson import hutchinson_estimate, residual_of
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.packed import Packed
-from steroid._tensor.range_finder import leading_subspace, widest_core
+from steroid._tensor.range_finder import largest_core_dim, leading_subspace
 from steroid._tensor.sparse import Sparse
 from steroid._tensor.terms import Terms, canonical, significant
 
@@ -40,7 +40,7 @@ class NoNarrowCore(TooLargeError):
     """With no rank given, the tensor does not lie in few enough dimensions."""
 
 
-class WideTerms:
+class ImplicitTerms:
     def __init__(
         self, rank: int | AutoRank | None, request: Request, budget: Budget, progress: Progress
     ) -> None:
@@ -69,8 +69,12 @@ class WideTerms:
         weights, vectors = canonical(
             form.space, Terms(xp.where(kept, weights[:, None, :], 0.0), vectors), positive
         )
-        residual, doubt = (ws.zeros(1) + number for number in residual_of(form, weights[:, 0, :], vectors))
-        return Solved(weights * form.scale, vectors, residual, doubt, ws.arange(1) + self._bound(form, core))
+        residual, standard_error = (
+            ws.zeros(1) + number for number in residual_of(form, weights[:, 0, :], vectors)
+        )
+        return Solved(
+            weights * form.scale, vectors, residual, standard_error, ws.arange(1) + self._bound(form, core)
+        )
 
     @property
     def _given(self) -> int | None:
@@ -78,10 +82,10 @@ class WideTerms:
 
     def _width(self, dim: int, order: int) -> int:
         if self._given is None:
-            return min(dim - 1, _OPEN_WIDTH, widest_core(order, _OPEN_CORE))
+            return min(dim - 1, _OPEN_WIDTH, largest_core_dim(order, _OPEN_CORE))
         if order == 2:
             return min(dim - 1, self._given)
-        return min(dim, self._given + _SPARE_DIRECTIONS, widest_core(order, _LARGEST_CORE))
+        return min(dim, self._given + _SPARE_DIRECTIONS, largest_core_dim(order, _LARGEST_CORE))
 
     def _in_the_core(self, form: Implicit, basis: Array, core: Packed) -> tuple[int | None, Terms]:
         """The rank, and weights (1, R) and vectors (1, n, R)."""
@@ -112,8 +116,8 @@ class WideTerms:
         def difference(factors: list[Array]) -> Array:
             return form.contracted(factors) - projected(form.contracted(list(map(projected, factors))))
 
-        energy, doubt = probed_energy(form, difference)
-        return energy + 3 * doubt
+        energy, standard_error = hutchinson_estimate(form, difference)
+        return energy + 3 * standard_error
 
     def _or_from_seeds(
         self, form: Implicit, basis: Array, rank: int, weights: Array, vectors: Array

@@ -6,7 +6,7 @@ c the cosines between the vectors, the step solves, for each term r,
 
     sum_s (c_rs^(d-1) z_s + (d-1) c_rs^(d-2) (x_r.z_s) x_s) - (d-1) / l_r E x_r^(d-2) z_r = E x_r^(d-1).
 
-Gauss-Newton leaves out the last term on the left. A zero column is an empty place, and stays one.
+Gauss-Newton leaves out the last term on the left. A zero column is padding, and stays one.
 
 A *rough* fit never forms E. Its squared error is 1 - 2 sum_r l_r A x_r^d + l^T c^d l, which is good only
 to the root of the precision. It solves for the weights after every step, and so does not creep along the
@@ -20,7 +20,7 @@ from typing import NamedTuple, Self
 
 from steroid._core.arrays import Array, divide, norm, unit_columns, whole_power
 from steroid._optimize.conjugate_gradients import conjugate_gradients
-from steroid._optimize.levenberg_marquardt import Point, restrained_cost
+from steroid._optimize.levenberg_marquardt import Point, regularized_cost
 from steroid._tensor.form import Expansion, Form
 from steroid._tensor.packed import Hessians, contraction_bytes
 from steroid._tensor.space import Space
@@ -32,7 +32,7 @@ _PRECONDITIONER_SHIFT = 1e-3  # keeps nearly parallel vectors from making it sin
 
 
 class Rules(NamedTuple):
-    restraint: float = 0.0  # the cost is the error times exp(restraint |weights|^2 / 2)
+    regularization: float = 0.0  # the cost is the error times exp(regularisation |weights|^2 / 2)
     newton: bool = False  # add the second-order term, which counts when the error stays large
     positive: bool = False  # a term whose weight would turn negative leaves
     rough: bool = False  # never form the residual
@@ -40,7 +40,7 @@ class Rules(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TermFit(Point):
-    """Terms beside their targets of unit norm, as a point for `minimize`."""
+    """Terms beside their targets of unit norm, as a point for `levenberg_marquardt`."""
 
     target: Form
     weights: Array  # (B, R)
@@ -48,16 +48,16 @@ class TermFit(Point):
     slopes: Array  # (B, n, R): E x^(d-1)
     near: Expansion | None  # of E, for Newton's steps
     rules: Rules
-    penalty: Array = None  # (B,): a fixed one on the squared weights, in place of the restraint
+    penalty: Array = None  # (B,): a fixed one on the squared weights, in place of the regularisation
 
     @classmethod
     def of(cls, target: Form, weights: Array, vectors: Array, rules: Rules, penalty: Array = None) -> Self:
         residual = target.minus(weights, vectors)
         near = residual.near(vectors) if rules.newton else None
-        slopes = residual.gradients(vectors) if near is None else near.gradients
+        slopes = residual.ttsv(vectors) if near is None else near.ttsv
         error, size = residual.norms(), norm(weights, 1)
         cost = (
-            restrained_cost(error, size, rules.restraint)
+            regularized_cost(error, size, rules.regularization)
             if penalty is None
             else (error**2 + penalty * size**2) ** 0.5
         )
@@ -75,8 +75,8 @@ class TermFit(Point):
     ) -> Self:
         """A rough fit with the least-squares weights, which a `ridge` (B,) pulls to `anchor`, or to zero."""
         ws, _, order = target.space
-        xp, images = ws.xp, target.gradients(vectors)
-        cosines, values = xp.matmul(vectors.mT, vectors), xp.sum(images * vectors, axis=1)
+        xp, contractions = ws.xp, target.ttsv(vectors)
+        cosines, values = xp.matmul(vectors.mT, vectors), xp.sum(contractions * vectors, axis=1)
         lower = whole_power(cosines, order - 1)
         gram, weights = lower * cosines, anchor
         if not fixed:
@@ -84,13 +84,13 @@ class TermFit(Point):
             pulled = values if anchor is None else values + ridge[:, None] * anchor
             weights = ws.solve(shifted, pulled[..., None])[..., 0]
             weights = xp.abs(weights) if rules.positive else weights
-        slopes = images - xp.matmul(vectors * weights[:, None, :], lower)
+        slopes = contractions - xp.matmul(vectors * weights[:, None, :], lower)
         energy = 1 - xp.sum(weights * (values + xp.sum(slopes * vectors, axis=1)), axis=1)
         error, size = xp.sqrt(xp.maximum(energy, ws.eps)), norm(weights, 1)
         return cls(
             error,
             size,
-            restrained_cost(error, size, rules.restraint),
+            regularized_cost(error, size, rules.regularization),
             target,
             weights,
             vectors,
@@ -103,7 +103,7 @@ class TermFit(Point):
         """The same terms, with their true error."""
         if self.rules.rough or (rules.newton and self.near is None):
             return self.of(self.target, self.weights, self.vectors, rules)
-        cost = restrained_cost(self.error, self.size, rules.restraint)
+        cost = regularized_cost(self.error, self.size, rules.regularization)
         return replace(self, rules=rules, cost=cost, penalty=None, near=self.near if rules.newton else None)
 
     @cached_property
@@ -112,13 +112,13 @@ class TermFit(Point):
 
     @property
     def ridge(self) -> Array:
-        """The penalty (B,) on the squared weights that pulls as the restraint does."""
-        return self.rules.restraint * self.error**2 if self.penalty is None else self.penalty
+        """The penalty (B,) on the squared weights that pulls as the regularisation does."""
+        return self.rules.regularization * self.error**2 if self.penalty is None else self.penalty
 
     def step(self, damping: Array) -> Self:
         ws, _, order = self.target.space
         xp, old, descent = ws.xp, self.weights[:, None, :], self.slopes
-        if self.rules.restraint or self.penalty is not None:
+        if self.rules.regularization or self.penalty is not None:
             descent = descent - self.ridge[:, None, None] * old * self.vectors
         change = self.solve(descent, damping)
         along = xp.sum(self.vectors * change, axis=1, keepdims=True)
@@ -139,17 +139,17 @@ class TermFit(Point):
         """The steps (B, n, R) for these right sides."""
         near = self.near
         ws, dim, order = self.target.space
-        xp, (members, terms) = ws.xp, self.weights.shape
+        xp, (batch_size, terms) = ws.xp, self.weights.shape
         cosines, identity = xp.matmul(self.vectors.mT, self.vectors), ws.eye(terms)
         lower = whole_power(cosines, order - 2)
         plain, crossed = lower * cosines + xp.multiply(damping[:, None, None], identity), (order - 1) * lower
-        if self.rules.restraint:
+        if self.rules.regularization:
             crossed = crossed + xp.multiply(order * self.ridge[:, None, None], identity)
         if self.penalty is not None:  # with its second-order part
             diagonal = xp.multiply(self.penalty[:, None, None], identity)
             plain, crossed = plain + diagonal, crossed + (2 * order - 2) * diagonal
         bending = divide(xp.full_like(self.weights, 1 - order), self.weights)
-        flat = xp.reshape(targets.mT, (members, terms * dim))
+        flat = xp.reshape(targets.mT, (batch_size, terms * dim))
         if is_direct(dim, terms) and (near is None or isinstance(near, Hessians)):
             rows = self.vectors.mT[:, :, None, None, :]
             blocks = xp.multiply(
@@ -157,10 +157,10 @@ class TermFit(Point):
             )
             blocks += xp.multiply(plain[:, :, None, :, None], ws.eye(dim)[:, None, :])
             if isinstance(near, Hessians):
-                bent = near.matrices * bending[..., None, None]
-                blocks += xp.multiply(bent[..., None, :], identity[:, None, :, None])
-            solution = ws.solve(xp.reshape(blocks, (members, terms * dim, terms * dim)), flat[..., None])
-            return xp.reshape(solution, (members, terms, dim)).mT
+                hessian = near.matrices * bending[..., None, None]
+                blocks += xp.multiply(hessian[..., None, :], identity[:, None, :, None])
+            solution = ws.solve(xp.reshape(blocks, (batch_size, terms * dim, terms * dim)), flat[..., None])
+            return xp.reshape(solution, (batch_size, terms, dim)).mT
         rows = self.vectors.mT
         inverse = ws.solve(plain + _PRECONDITIONER_SHIFT * identity, xp.broadcast_to(identity, plain.shape))
 
@@ -168,7 +168,7 @@ class TermFit(Point):
             change = xp.reshape(flat, rows.shape)
             image = plain @ change + (crossed * (rows @ change.mT)) @ rows
             if near is not None:
-                image = image + near.bend(change.mT).mT * bending[..., None]
+                image = image + near.hessian_product(change.mT).mT * bending[..., None]
             return xp.reshape(image, flat.shape)
 
         solution = conjugate_gradients(
@@ -186,7 +186,7 @@ def is_direct(dim: int, terms: int) -> bool:
 
 
 def refine_bytes(space: Space, terms: int) -> int:
-    """A bound on the working memory of one step of one member."""
+    """A bound on the working memory of one step of one batch element."""
     unknowns = terms * space.dim if is_direct(space.dim, terms) else 0
     powers = space.of_order(space.order - 1).size * (3 * terms + 4 * space.dim)
     own = powers + 5 * unknowns**2 + 8 * terms**2 + 6 * space.size

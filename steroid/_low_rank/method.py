@@ -16,7 +16,7 @@ from steroid._low_rank.few_terms import Found, few_terms
 from steroid._low_rank.narrow import FEWEST_DIMENSIONS, holds_its_share, narrowing
 from steroid._low_rank.polish import polished
 from steroid._low_rank.search import Request
-from steroid._low_rank.spectrum import noise_floor
+from steroid._low_rank.spectrum import noise_level
 from steroid._tensor.compression import numerical_rank, within_subspace
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
@@ -66,10 +66,10 @@ class ShortTerms:
         return Found(weights[:, None, :], ws.columns(vectors, kept), bounds, bounds < 0)
 
     def _member(self, space: Space, nonzero: int, targets: Array) -> Found:
-        ws, members = space.ws, targets.shape[0]
+        ws, batch_size = space.ws, targets.shape[0]
         if not nonzero:
-            none = ws.xp.zeros_like(ws.arange(members))
-            return Found(targets[..., :0], ws.zeros(members, space.dim, 0), none, none < 0)
+            none = ws.xp.zeros_like(ws.arange(batch_size))
+            return Found(targets[..., :0], ws.zeros(batch_size, space.dim, 0), none, none < 0)
         if has_grid(space) and self.rank is not None:  # nothing is saved by looking for a subspace
             return self._search(space, targets, targets)
         if self.rank is None or space.dim < max(FEWEST_DIMENSIONS, self.rank + 1):
@@ -106,7 +106,7 @@ class ShortTerms:
         return by_case(ws, held, solve, targets, cores, basis, bounds)
 
     def _warn_of_noise(self, ws: Workspace, sizes: Array) -> None:
-        if self.rank is None and not self._warned and (floor := noise_floor(ws, sizes, self.request.tol)):
+        if self.rank is None and not self._warned and (floor := noise_level(ws, sizes, self.request.tol)):
             self._warned, (rank, noise) = True, floor
             warn(
                 f"the tensor looks like {rank} terms plus noise of {noise:.0e}, and a sum that fits the "

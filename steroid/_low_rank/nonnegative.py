@@ -21,7 +21,7 @@ def nonnegative_terms(plan: Plan, targets: Array, budget: Budget, progress: Prog
     """Columns converge slowly on the edge of the cone. There the search for few terms does better."""
     space = plan.space
     climbing = refine_bytes(space, space.size) + sphere_bytes(space, plan.most_terms)
-    budget.require(plan.member_bytes + climbing, "fit='nonnegative'")
+    budget.require(plan.element_bytes + climbing, "fit='nonnegative'")
     ws, tol, passes = space.ws, plan.options.tol, plan.options.max_passes
     fit = partial(fit_nonnegative, space, goal=tol / 2, max_passes=passes or MAX_PASSES, progress=progress)
     terms = one_by_one(ws, fit, targets)

@@ -32,9 +32,9 @@ def polished(
     track = search.begin(TermFit.of(form, weights, vectors, Rules(positive=request.positive)))
     cheap = search.best_of(track, track.fit, _CHEAPLY)
     cheap = replace(cheap, fit=cheap.fit.under(search.exploring))
-    schedule = SETTLE._replace(steps=1 + int(_IMPLICIT_NEWTON_STEPS * request.effort))
+    stopping = SETTLE._replace(steps=1 + int(_IMPLICIT_NEWTON_STEPS * request.effort))
     return update(
-        ws, cheap, ~search.is_settled(cheap.fit), lambda some: settled_or_held(search, some, schedule)
+        ws, cheap, ~search.is_settled(cheap.fit), lambda some: settled_or_held(search, some, stopping)
     ).fit
 
 

@@ -11,7 +11,7 @@ from steroid._core.arrays import Array
 from steroid._low_rank.least_squares import TermFit
 from steroid._low_rank.search import EXPLORE, SETTLE, Fits, TermSearch
 from steroid._optimize.batch import choose, update
-from steroid._optimize.levenberg_marquardt import Schedule
+from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._tensor.vectors import occupied
 
 _SPARE_ROUNDS = 3  # a new term may push an old one out
@@ -22,7 +22,7 @@ class PositiveSearch(TermSearch):
         grown = super().longer(track, most)
         if self.length(grown.fit) < self.least:
             return grown
-        # Restarts may have led a member astray, so it falls back on its last fit, with empty places.
+        # Restarts may have led a batch element astray, so it falls back on its last fit, with padding.
         terms, pad = self.length(grown.fit), self.ws.pad
         last = TermFit.of(
             track.fit.target, pad(track.fit.weights, terms), pad(track.fit.vectors, terms), self.exploring
@@ -33,12 +33,12 @@ class PositiveSearch(TermSearch):
     def may_grow(self, track: Fits) -> Array:
         return self.has_effort(track) & (self.is_full(track.fit) | (self.length(track.fit) < self.least))
 
-    def settled(self, track: Fits, schedule: Schedule = SETTLE) -> Fits:
-        return self._refilled(self._tidied(track, schedule), self.length(track.fit) + _SPARE_ROUNDS, schedule)
+    def settled(self, track: Fits, stopping: StoppingCriteria = SETTLE) -> Fits:
+        return self._refilled(self._tidied(track, stopping), self.length(track.fit) + _SPARE_ROUNDS, stopping)
 
-    def _tidied(self, track: Fits, schedule: Schedule) -> Fits:
+    def _tidied(self, track: Fits, stopping: StoppingCriteria) -> Fits:
         """Settled, with parallel terms made one."""
-        track = super().settled(track, schedule)
+        track = super().settled(track, stopping)
         ws, xp, fit = self.ws, self.ws.xp, track.fit
         places = ws.arange(self.length(fit))
         parallel = xp.abs(xp.matmul(fit.vectors.mT, fit.vectors)) > 1 - ws.eps**0.5
@@ -47,10 +47,10 @@ class PositiveSearch(TermSearch):
         weights = xp.sum(ws.cast(parallel) * fit.weights[:, None, :], axis=-1) * kept
         track = replace(track, fit=TermFit.of(fit.target, weights, fit.vectors * kept[:, None, :], fit.rules))
         return update(
-            ws, track, xp.any(copies, axis=1), lambda some: TermSearch.settled(self, some, schedule)
+            ws, track, xp.any(copies, axis=1), lambda some: TermSearch.settled(self, some, stopping)
         )
 
-    def _refilled(self, track: Fits, rounds: int, schedule: Schedule) -> Fits:
+    def _refilled(self, track: Fits, rounds: int, stopping: StoppingCriteria) -> Fits:
         ws, xp = self.ws, self.ws.xp
 
         def refill(track: Fits) -> Fits:
@@ -67,8 +67,8 @@ class PositiveSearch(TermSearch):
             return update(ws, replace(track, fit=start), useful, fit_again)
 
         def fit_again(track: Fits) -> Fits:
-            explored = self.best_of(track, track.fit, EXPLORE._replace(steps=schedule.steps))
-            return self._refilled(self._tidied(explored, schedule), rounds - 1, schedule)
+            explored = self.best_of(track, track.fit, EXPLORE._replace(steps=stopping.steps))
+            return self._refilled(self._tidied(explored, stopping), rounds - 1, stopping)
 
         wanting = ~self.is_full(track.fit) & ~self.succeeds(track.fit)
         return update(ws, track, wanting, refill) if rounds else track

@@ -15,22 +15,22 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import restart_vectors
 from steroid._eigenpairs.grid import greedy_vectors, has_grid
 from steroid._eigenpairs.starts import candidate_bytes, candidates
-from steroid._low_rank.catalecticant import halves, unfolding_bytes
+from steroid._low_rank.catalecticant import catalecticant_bytes, halves
 from steroid._low_rank.least_squares import Rules, TermFit, is_direct, refine_bytes
 from steroid._optimize.batch import choose, repeat, update
-from steroid._optimize.levenberg_marquardt import Schedule
+from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._optimize.search import Search, Track, goal_within
 from steroid._tensor.form import Form
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 from steroid._tensor.vectors import occupied
 
-EXPLORE = Schedule(steps=200, window=8, gain=0.05)
-SETTLE = Schedule(steps=200, window=1, gain=1e-13, damping=1e-6, relax=0.1)
+EXPLORE = StoppingCriteria(steps=200, window=8, gain=0.05)
+SETTLE = StoppingCriteria(steps=200, window=1, gain=1e-13, damping=1e-6, relax=0.1)
 RESTARTS = 3
 EXACT = 64  # times eps: an error that is all round-off
 _DROPS = 2  # the weakest terms that shrinking tries to do without
-_TAME = 20  # times the weights of a hard tensor: larger ones cancel, as a rule on their way to infinity
+_MAX_WEIGHT = 20  # times the weights of a hard tensor: larger ones cancel, as a rule on their way to infinity
 _TAME_IF_CERTAIN = 50  # times that, where an exact fit at the lower bound shows them to be the tensor's own
 _TAME_IF_INEXACT = 5  # times that, for an approximation, which nobody takes for the truth
 _RESTRAINT = 8  # over the square of the tame size: weights of that size cost a factor of e^4
@@ -62,9 +62,9 @@ class TermSearch(Search[TermFit]):
         self.goal = goal_within(request.tol, self.ws.eps, 4 * self.ws.eps)
         # The natural weight over the root of N, each of which may be too large for a float.
         self.tame = (
-            _TAME * math.prod((space.dim + 2 * k) / (space.dim + k) for k in range(space.order)) ** 0.5
+            _MAX_WEIGHT * math.prod((space.dim + 2 * k) / (space.dim + k) for k in range(space.order)) ** 0.5
         )
-        self.exploring = Rules(restraint=_RESTRAINT / self.tame**2, positive=request.positive)
+        self.exploring = Rules(regularization=_RESTRAINT / self.tame**2, positive=request.positive)
         self.settling = Rules(newton=True, positive=request.positive)
 
     def length(self, fit: TermFit) -> int:
@@ -94,8 +94,8 @@ class TermSearch(Search[TermFit]):
         return self.tame * (_TAME_IF_CERTAIN if self.ws.itemsize == 8 else 1)
 
     def empty(self, target: Form) -> Fits:
-        members = target.norms().shape[0]
-        weights, vectors = self.ws.zeros(members, 0), self.ws.zeros(members, self.space.dim, 0)
+        batch_size = target.norms().shape[0]
+        weights, vectors = self.ws.zeros(batch_size, 0), self.ws.zeros(batch_size, self.space.dim, 0)
         return self.begin(TermFit.of(target, weights, vectors, self.exploring))
 
     def longer(self, track: Fits, most: int) -> Fits:
@@ -143,7 +143,7 @@ class TermSearch(Search[TermFit]):
         return replace(track, work=track.work + float(tree_work)), added
 
     def or_restarted(self, track: Fits) -> Fits:
-        """Members that have not succeeded try fixed starts too."""
+        """Batch elements that have not succeeded try fixed starts too."""
 
         def restarted(track: Fits) -> Fits:
             starts = self.restarts(len(track), self.length(track.fit))
@@ -155,11 +155,11 @@ class TermSearch(Search[TermFit]):
         """Whether so many terms could be the tensor's own, though its unfolding does not show them."""
         return self.least < terms < self.space.size / self.space.dim
 
-    def restarts(self, members: int, terms: int) -> Array:
+    def restarts(self, batch_size: int, terms: int) -> Array:
         """Vectors (ways * B, n, terms) that owe nothing to the tensor."""
-        ws, ways = self.ws, restart_count(self.effort)
-        table = ws.table(restart_vectors, self.space.dim, terms, ways)
-        return ws.xp.take(table, ws.arange(ways * members) // members, axis=0)
+        ws, tries = self.ws, restart_count(self.effort)
+        table = ws.table(restart_vectors, self.space.dim, terms, tries)
+        return ws.xp.take(table, ws.arange(tries * batch_size) // batch_size, axis=0)
 
     def started(
         self, track: Fits, vectors: Array, weights: Array = None, ridge: float = _START_RIDGE
@@ -176,11 +176,11 @@ class TermSearch(Search[TermFit]):
         )
 
     def explored(
-        self, track: Fits, vectors: Array, weights: Array = None, schedule: Schedule = EXPLORE
+        self, track: Fits, vectors: Array, weights: Array = None, stopping: StoppingCriteria = EXPLORE
     ) -> Fits:
         """The best of these starts, explored roughly, and then on the true residual if that is small."""
         floor = self.ws.eps**_ROUGH_DIGITS
-        track = self.best_of(track, self.started(track, vectors, weights), schedule._replace(floor=floor))
+        track = self.best_of(track, self.started(track, vectors, weights), stopping._replace(floor=floor))
         track = replace(track, fit=track.fit.under(self.exploring))
         return update(
             self.ws,
@@ -196,11 +196,11 @@ class TermSearch(Search[TermFit]):
         error = track.fit.error
         return update(self.ws, track, (error > self.goal) & (error < _NEARLY * self.goal), self.settled)
 
-    def settled(self, track: Fits, schedule: Schedule = SETTLE) -> Fits:
+    def settled(self, track: Fits, stopping: StoppingCriteria = SETTLE) -> Fits:
         """The nearest local minimum, unless that would lose a success."""
 
         def settle(track: Fits) -> Fits:
-            free = self.best_of(track, track.fit.under(self.settling), schedule)
+            free = self.best_of(track, track.fit.under(self.settling), stopping)
             fit = free.fit.under(self.exploring)
             lost = self.succeeds(track.fit) & ~self.succeeds(fit)
             return replace(free, fit=choose(self.ws, lost, track.fit, fit))
@@ -216,9 +216,9 @@ class TermSearch(Search[TermFit]):
     def is_full(self, fit: TermFit) -> Array:
         return self.ws.xp.all(occupied(self.ws, fit.vectors), axis=1)
 
-    def reserve(self, members: int, terms: int, extra: int = 0) -> None:
+    def reserve(self, batch_size: int, terms: int, extra: int = 0) -> None:
         each = refine_bytes(self.space, terms) + extra
-        self.budget.require(unfolding_bytes(self.space) + members * each, f"fitting {terms} terms")
+        self.budget.require(catalecticant_bytes(self.space) + batch_size * each, f"fitting {terms} terms")
 
 
 def restart_count(effort: float) -> int:

@@ -22,13 +22,13 @@ _OBVIOUS_DROP, _SHORTEST_FLOOR, _LEVEL = 10, 4, 4  # what it takes to call input
 _TRIPLES = 4  # of slices; a term may be weak in one of them
 
 
-class Cut(NamedTuple):
+class RankEstimate(NamedTuple):
     rank: Array  # (B,)
     clear: Array  # (B,)
     sizes: Array  # (B, m): the spectrum that was cut, padded with zeros
 
 
-def choose_rank(form: Packed) -> Cut:
+def estimate_rank(form: Packed) -> RankEstimate:
     """The number of terms that stand out of the noise, for tensors of unit norm."""
     ws, dim, order = form.space
     xp = ws.xp
@@ -37,8 +37,8 @@ def choose_rank(form: Packed) -> Cut:
     if order <= 2 or dim == 1:
         return first
 
-    def inside(width: int, coordinates: Array, axes: Array, *arrays: Array) -> Cut:
-        outer, whole = Cut(*arrays), Packed.of(form.space, coordinates)
+    def inside(width: int, coordinates: Array, axes: Array, *arrays: Array) -> RankEstimate:
+        outer, whole = RankEstimate(*arrays), Packed.of(form.space, coordinates)
         if width == 1 or (order == 3 and width == 2):
             return outer
         core = (
@@ -54,13 +54,13 @@ def choose_rank(form: Packed) -> Cut:
         rank = xp.maximum(xp.where(inner.clear, inner.rank, above), width)
         length = max(dim, inner.sizes.shape[1])
         shown = xp.where((rank > width)[:, None], ws.pad(inner.sizes, length), ws.pad(outer.sizes, length))
-        return Cut(rank, outer.clear, shown)
+        return RankEstimate(rank, outer.clear, shown)
 
     return by_case(ws, xp.where(first.clear, first.rank, dim), inside, form.coordinates, axes, *first)
 
 
-def noise_floor(ws: Workspace, sizes: Array, tol: float) -> tuple[int, float] | None:
-    """The rank, and the norm of what lies beyond, if most members obviously have noise above `tol`."""
+def noise_level(ws: Workspace, sizes: Array, tol: float) -> tuple[int, float] | None:
+    """The rank, and the norm of what lies beyond, if most batch elements obviously have noise above `tol`."""
     xp, length = ws.xp, sizes.shape[1]
     if length <= _SHORTEST_FLOOR:
         return None
@@ -77,11 +77,11 @@ def noise_floor(ws: Workspace, sizes: Array, tol: float) -> tuple[int, float] | 
     return int(rank[example, 0]), float(floors[example, 0])
 
 
-def _cut(ws: Workspace, sizes: Array) -> Cut:
+def _cut(ws: Workspace, sizes: Array) -> RankEstimate:
     """After the last drop that noise certainly did not make; or else after the least likely one."""
-    xp, (members, length) = ws.xp, sizes.shape
+    xp, (batch_size, length) = ws.xp, sizes.shape
     if length == 1:
-        return Cut(xp.ones_like(ws.arange(members)), sizes[:, 0] >= 0, sizes)
+        return RankEstimate(xp.ones_like(ws.arange(batch_size)), sizes[:, 0] >= 0, sizes)
     floored = xp.maximum(sizes, _ROUND_OFF * ws.eps)
     drops, ranks = floored[:, :-1] / floored[:, 1:], ws.arange(length)[1:]
     odds = xp.log(drops) * ws.cast(length - ranks)
@@ -89,7 +89,7 @@ def _cut(ws: Workspace, sizes: Array) -> Cut:
     certain = xp.max(xp.where(real >= math.log(_CERTAIN_ODDS), ranks, 0), axis=1)
     clear = xp.max(real, axis=1) >= math.log(_CLEAR_ODDS)
     likeliest = 1 + xp.argmax(xp.where(clear[:, None], real, odds), axis=1)
-    return Cut(xp.where(certain > 0, certain, likeliest), clear, sizes)
+    return RankEstimate(xp.where(certain > 0, certain, likeliest), clear, sizes)
 
 
 def _koszul_sizes(form: Packed) -> Array:

@@ -20,7 +20,7 @@ _MET = 0.02  # one minus the cosine of two starts that are on their way to the s
 _TWINS = 1e-3  # likewise, where there are so few that none may be lost
 _PROMISING = 0.2  # a distance from the span at which Gauss-Newton steps as a rule converge
 _LONGEST_STEP = 0.5
-FAR = 2.0  # the distance of an empty place; no power is farther than 1
+FAR = 2.0  # the distance of padding; no power is farther than 1
 
 
 def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Array, Array]:
@@ -53,13 +53,15 @@ def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Ar
 
 def _starts(space: Space, basis: Array) -> Array:
     """The leading leaf of each basis tensor, and more of them when that makes only a few."""
-    ws, xp, (members, size, rank) = space.ws, space.ws.xp, basis.shape
-    leaves, weights, _ = grow_tree(space, xp.reshape(basis.mT, (members * rank, size)), space.dim)
+    ws, xp, (batch_size, size, rank) = space.ws, space.ws.xp, basis.shape
+    leaves, weights, _ = grow_tree(space, xp.reshape(basis.mT, (batch_size * rank, size)), space.dim)
     each = min(leaves.shape[-1], -(-_FEW // rank))
     leading = ws.columns(leaves, xp.argsort(-xp.abs(weights), axis=-1)[:, :each])
-    starts = [xp.reshape(leading.mT, (members, -1, space.dim)).mT]
+    starts = [xp.reshape(leading.mT, (batch_size, -1, space.dim)).mT]
     if rank <= _FEW:  # with tied eigenvalues, every leaf can sit on a saddle point
-        starts.append(xp.broadcast_to(ws.table(spread_vectors, space.dim, _FEW), (members, space.dim, _FEW)))
+        starts.append(
+            xp.broadcast_to(ws.table(spread_vectors, space.dim, _FEW), (batch_size, space.dim, _FEW))
+        )
     return distinct(ws, xp.concat(starts, axis=-1))[0]
 
 
@@ -70,20 +72,20 @@ def _climb(space: Space, basis: Array, vectors: Array) -> Array:
     positions, multiplicities = ws.table(tables.join, space.dim, 1, lower), space.of_order(lower).scales ** 2
     for _ in range(_POWER_STEPS):
         projected = ws.gather((scaled @ space.monomials(vectors, space.order)).mT @ unscaled, positions)
-        images = projected @ (space.monomials(vectors, lower).mT * multiplicities)[..., None]
-        vectors = unit_columns(images[..., 0].mT + _SHIFT * vectors)
+        contractions = projected @ (space.monomials(vectors, lower).mT * multiplicities)[..., None]
+        vectors = unit_columns(contractions[..., 0].mT + _SHIFT * vectors)
     return vectors
 
 
 def _gauss_newton(space: Space, slices: Array, vectors: Array) -> tuple[Array, Array]:
     """One step on the distance from the span, and the length (B, k) of each step."""
-    ws, xp, (members, rank, dim, width) = space.ws, space.ws.xp, slices.shape
-    rows = space.of_order(space.order - 1).powers(vectors).mT @ xp.reshape(slices, (members, -1, width)).mT
+    ws, xp, (batch_size, rank, dim, width) = space.ws, space.ws.xp, slices.shape
+    rows = space.of_order(space.order - 1).powers(vectors).mT @ xp.reshape(slices, (batch_size, -1, width)).mT
     jacobians, points = xp.reshape(rows, (-1, rank, dim)), xp.reshape(vectors.mT, (-1, dim, 1))
     grams, identity = jacobians.mT @ jacobians, ws.eye(dim)
     tangent = identity - points * points.mT
     normal = (1 + 256 * ws.eps) * identity - space.order * (tangent @ grams @ tangent)
-    moves = xp.reshape(ws.solve(normal, tangent @ (grams @ points)), (members, -1, dim))
+    moves = xp.reshape(ws.solve(normal, tangent @ (grams @ points)), (batch_size, -1, dim))
     lengths = norm(moves)
     return unit_columns(vectors + moves.mT / xp.maximum(lengths / _LONGEST_STEP, 1.0)[:, None, :]), lengths
 

@@ -7,13 +7,17 @@ from typing import Any, Self, TypeVar
 from steroid._core.arrays import Array
 from steroid._core.workspace import Workspace
 
-_STAYING = 0.75  # finished members leave once the rest are this share: moving them costs about half a step
+# Finished batch elements leave once the rest are this share: moving them costs about half a step.
+_STAYING = 0.75
 _READ_SPACING = 8  # after k steps the device is read only every k / 8 steps, so a straggler costs few reads
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A record whose arrays all have the members along their first axis. Other fields are common to all."""
+    """A record whose arrays all have the batch elements along their first axis.
+
+    Other fields are common to all.
+    """
 
     def combine(self, function: Callable[..., Array], *others: Self) -> Self:
         """A batch of ``function(array, *the others' arrays)`` for each array."""
@@ -48,7 +52,7 @@ def concat(ws: Workspace, batches: Sequence[B]) -> B:
 
 
 def choose(ws: Workspace, mask: Array, chosen: B, otherwise: B) -> B:
-    """Each member from `chosen` where `mask` (B,) holds."""
+    """Each batch element from `chosen` where `mask` (B,) holds."""
 
     def pick(first: Array, second: Array) -> Array:
         return (
@@ -59,7 +63,7 @@ def choose(ws: Workspace, mask: Array, chosen: B, otherwise: B) -> B:
 
 
 def split(ws: Workspace, batch: B, mask: Array) -> tuple[B | None, B | None]:
-    """The members for which `mask` (B,) holds, and the rest. None stands for no members."""
+    """The batch elements for which `mask` (B,) holds, and the rest. None stands for no batch elements."""
     count = int(ws.count(mask))
     if count in (0, mask.shape[0]):
         return (batch, None) if count else (None, batch)
@@ -68,7 +72,7 @@ def split(ws: Workspace, batch: B, mask: Array) -> tuple[B | None, B | None]:
 
 
 def update(ws: Workspace, batch: B, mask: Array, function: Callable[[B], B]) -> B:
-    """The batch with `function` applied to just the members for which `mask` (B,) holds."""
+    """The batch with `function` applied to just the batch elements for which `mask` (B,) holds."""
     chosen, rest = split(ws, batch, mask)
     if chosen is None or rest is None:
         return batch if chosen is None else function(batch)
@@ -83,22 +87,22 @@ def groups(ws: Workspace, cases: Array) -> Iterator[tuple[int, Array]]:
         yield case, xp.nonzero(cases == case)[0]
 
 
-def repeat(ws: Workspace, batch: B, members: int, ways: int) -> B:
-    """Several starts are more members: the whole batch, `ways` times over."""
-    return batch if ways == 1 else take(ws, batch, ws.arange(ways * members) % members)
+def repeat(ws: Workspace, batch: B, batch_size: int, tries: int) -> B:
+    """Several starts are more batch elements: the whole batch, `tries` times over."""
+    return batch if tries == 1 else take(ws, batch, ws.arange(tries * batch_size) % batch_size)
 
 
-def by_member(ws: Workspace, values: Array, members: int) -> Array:
+def by_element(ws: Workspace, values: Array, batch_size: int) -> Array:
     """One value for each start (ways * B,), as (B, ways)."""
-    return ws.xp.reshape(values, (-1, members)).mT
+    return ws.xp.reshape(values, (-1, batch_size)).mT
 
 
 def iterate(
     ws: Workspace, state: B, advance: Callable[[B], B], done: Callable[[B], Array], steps: int, every: int = 1
 ) -> B:
-    """Advance until every member is done, or for `steps`. Finished members leave the arrays.
+    """Advance until every batch element is done, or for `steps`. Finished batch elements leave the arrays.
 
-    They do not leave at once, so `advance` must keep a finished member as it is. The device is asked
+    They do not leave at once, so `advance` must keep a finished batch element as it is. The device is asked
     who is done at most `every` so many steps.
     """
     xp, next_read = ws.xp, 0

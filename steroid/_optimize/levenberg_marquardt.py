@@ -2,7 +2,7 @@
 
 A point offers a step for any damping: Gauss-Newton's or Newton's at zero, and a short one downhill
 when the damping is large. A step that lowers the cost is taken and the damping falls; otherwise the
-point stays and the damping rises. Each member of a batch has its own damping and stops by itself.
+point stays and the damping rises. Each element of a batch has its own damping and stops by itself.
 """
 
 from collections.abc import Callable
@@ -22,18 +22,18 @@ _LARGEST_EXPONENT = 80.0  # its exponential still fits float32
 
 @dataclass(frozen=True, eq=False)
 class Point(Batch):
-    """A fit for each member: its relative `error`, the `size` of its terms, and the `cost` of both."""
+    """A fit for each batch element: its relative `error`, the `size` of its terms, and the `cost` of both."""
 
     error: Array
     size: Array
     cost: Array
 
     def step(self, damping: Array) -> Self:
-        """The point that each member's damped step reaches."""
+        """The point that each batch element's damped step reaches."""
         raise NotImplementedError
 
 
-class Schedule(NamedTuple):
+class StoppingCriteria(NamedTuple):
     steps: int  # the most to try, refused ones included
     window: int  # stop once this many steps in a row
     gain: float  # lower the cost by less than this fraction together
@@ -55,20 +55,20 @@ class _Run(Batch, Generic[P]):
     done: Array
 
 
-def restrained_cost(error: Array, size: Array, restraint: float) -> Array:
+def regularized_cost(error: Array, size: Array, regularization: float) -> Array:
     """A factor, not an added penalty: it holds back cancelling terms but moves no exact solution."""
-    if not restraint:
+    if not regularization:
         return error
     xp = namespace(error)
-    return error * xp.exp(xp.minimum(restraint / 2 * size * size, _LARGEST_EXPONENT))
+    return error * xp.exp(xp.minimum(regularization / 2 * size * size, _LARGEST_EXPONENT))
 
 
-def minimize(
-    ws: Workspace, point: P, schedule: Schedule, each_step: Callable[[], None] = lambda: None
+def levenberg_marquardt(
+    ws: Workspace, point: P, stopping: StoppingCriteria, each_step: Callable[[], None] = lambda: None
 ) -> tuple[P, Array]:
     """The points reached, and the steps (B,) tried for each."""
     xp, flat = ws.xp, _FLAT * ws.eps
-    floor = max(flat, schedule.floor)
+    floor = max(flat, stopping.floor)
 
     def advance(run: _Run[P]) -> _Run[P]:
         each_step()
@@ -77,17 +77,17 @@ def minimize(
         taken = (trial.cost <= before + flat) & going
         point = choose(ws, taken, trial, run.point)
         # Close to an exact fit, the damping must fall as fast as the cost does.
-        relaxed = xp.maximum(run.damping * xp.minimum(divide(point.cost, before), schedule.relax), 4 * flat)
+        relaxed = xp.maximum(run.damping * xp.minimum(divide(point.cost, before), stopping.relax), 4 * flat)
         damping = xp.where(taken, relaxed, xp.minimum(_TIGHTEN * run.damping, _STUCK))
-        gained = point.cost < (1 - schedule.gain) * run.mark - flat
+        gained = point.cost < (1 - stopping.gain) * run.mark - flat
         idle = xp.where(gained, 0.0, run.idle + ws.cast(taken))
         stuck = ~taken & ((damping >= _STUCK) | (before < _NEARLY_ZERO * ws.eps))
-        done = run.done | stuck | (idle >= schedule.window) | (point.cost <= floor)
+        done = run.done | stuck | (idle >= stopping.window) | (point.cost <= floor)
         return _Run(
             point, damping, xp.where(gained, point.cost, run.mark), idle, run.tries + ws.cast(going), done
         )
 
     zeros = xp.zeros_like(point.cost)
-    start = _Run(point, zeros + schedule.damping, point.cost, zeros, zeros, ~(point.cost > floor))
-    end = iterate(ws, start, advance, lambda run: run.done, schedule.steps)
+    start = _Run(point, zeros + stopping.damping, point.cost, zeros, zeros, ~(point.cost > floor))
+    end = iterate(ws, start, advance, lambda run: run.done, stopping.steps)
     return end.point, end.tries

@@ -1,9 +1,9 @@
 """The search for a short fit, which `low_rank` and `decouple` share.
 
 Grow a fit until it meets the tolerance; then shrink it for as long as it still does. Each move tries
-several starts, which are simply more members of the batch, and keeps the best. A subclass says what the
-starts are. Every member keeps its own count of operations, which bounds its search alike on any machine
-and in any batch.
+several starts, which are simply more batch elements of the batch, and keeps the best. A subclass says what
+the starts are. Every batch element keeps its own count of operations, which bounds its search alike on any
+machine and in any batch.
 """
 
 from abc import ABC, abstractmethod
@@ -13,8 +13,8 @@ from typing import Generic
 from steroid._core.arrays import Array
 from steroid._core.progress import Progress
 from steroid._core.workspace import Workspace
-from steroid._optimize.batch import Batch, by_member, choose, concat, split, take
-from steroid._optimize.levenberg_marquardt import P, Schedule, minimize
+from steroid._optimize.batch import Batch, by_element, choose, concat, split, take
+from steroid._optimize.levenberg_marquardt import P, StoppingCriteria, levenberg_marquardt
 
 _WORK = 6e11  # operations at effort 1: about half a minute on two cores
 _STEP_OVERHEAD = 2e7  # the operations that the calls of one step are worth, however small its arrays
@@ -23,14 +23,14 @@ _SHRINKING = 2  # times that: a fit that took all the effort to find may still b
 
 @dataclass(frozen=True, eq=False)
 class Track(Batch, Generic[P]):
-    """The search so far, for some members whose fits have the same length."""
+    """The search so far, for some batch elements whose fits have the same length."""
 
     fit: P
-    member: Array  # its row in the whole batch
+    element: Array  # its row in the whole batch
     work: Array
 
     def __len__(self) -> int:
-        return int(self.member.shape[0])
+        return int(self.element.shape[0])
 
 
 class Search(ABC, Generic[P]):
@@ -43,7 +43,7 @@ class Search(ABC, Generic[P]):
 
     @abstractmethod
     def step_work(self, fit: P) -> float:
-        """The operations in one step of one member."""
+        """The operations in one step of one batch element."""
 
     @abstractmethod
     def merit(self, fit: P) -> Array:
@@ -51,7 +51,7 @@ class Search(ABC, Generic[P]):
 
     @abstractmethod
     def succeeds(self, fit: P) -> Array:
-        """Which members (B,) are within the tolerance, with terms that do not just cancel."""
+        """Which batch elements (B,) are within the tolerance, with terms that do not just cancel."""
 
     @abstractmethod
     def longer(self, track: Track[P], most: int) -> Track[P]:
@@ -62,8 +62,8 @@ class Search(ABC, Generic[P]):
         """The best fit found that is shorter by one."""
 
     def begin(self, fit: P) -> Track[P]:
-        members = fit.error.shape[0]
-        return Track(fit, self.ws.arange(members), self.ws.zeros(members))
+        batch_size = fit.error.shape[0]
+        return Track(fit, self.ws.arange(batch_size), self.ws.zeros(batch_size))
 
     def has_effort(self, track: Track[P], factor: float = 1) -> Array:
         return track.work < factor * self.effort * _WORK
@@ -75,7 +75,7 @@ class Search(ABC, Generic[P]):
         return self.has_effort(track)
 
     def grow(self, track: Track[P], most: int) -> tuple[list[Track[P]], list[Track[P]]]:
-        """The members that meet the tolerance at some length up to `most`, and those that do not."""
+        """The batch elements that meet the tolerance at some length up to `most`, and those that do not."""
         met, missed = [], []
         going: Track[P] | None = track
         while going and self.length(going.fit) < most:
@@ -88,10 +88,10 @@ class Search(ABC, Generic[P]):
         return [part for part in met if part], [part for part in (*missed, going) if part]
 
     def shrink(self, tracks: list[Track[P]], least: int) -> list[Track[P]]:
-        """Each member's shortest fit that still meets the tolerance, down to the length `least`."""
+        """Each batch element's shortest fit that still meets the tolerance, down to the length `least`."""
         ended: list[Track[P] | None] = []
         while tracks:
-            # The longest go first, so that members meet on the way down and go on together.
+            # The longest go first, so that batch elements meet on the way down and go on together.
             length = max(self.length(track.fit) for track in tracks)
             longest = concat(self.ws, [track for track in tracks if self.length(track.fit) == length])
             tracks = [track for track in tracks if self.length(track.fit) < length]
@@ -104,27 +104,29 @@ class Search(ABC, Generic[P]):
                 tracks += filter(None, split(self.ws, attempt, success)[:1])
         return [part for part in ended if part]
 
-    def best_of(self, track: Track[P], starts: P, schedule: Schedule) -> Track[P]:
-        """Minimise from `starts`, which hold the track's members several times over, and keep the best."""
-        return self.best(*self.minimized(track, starts, schedule))
+    def best_of(self, track: Track[P], starts: P, stopping: StoppingCriteria) -> Track[P]:
+        """Minimise from `starts`, which hold the track's batch elements several times over, and keep the
+        best.
+        """
+        return self.best(*self.minimized(track, starts, stopping))
 
-    def minimized(self, track: Track[P], starts: P, schedule: Schedule) -> tuple[Track[P], P]:
+    def minimized(self, track: Track[P], starts: P, stopping: StoppingCriteria) -> tuple[Track[P], P]:
         """The track with the work that it took, and where each start ended."""
-        fits, steps = minimize(self.ws, starts, schedule, self.progress.step)
-        total = self.ws.xp.sum(by_member(self.ws, steps + 1, len(track)), axis=1)
+        fits, steps = levenberg_marquardt(self.ws, starts, stopping, self.progress.step)
+        total = self.ws.xp.sum(by_element(self.ws, steps + 1, len(track)), axis=1)
         return replace(track, work=track.work + total * (_STEP_OVERHEAD + self.step_work(starts))), fits
 
     def best(self, track: Track[P], fits: P) -> Track[P]:
-        ws, xp, members = self.ws, self.ws.xp, len(track)
-        if fits.error.shape[0] > members:
+        ws, xp, batch_size = self.ws, self.ws.xp, len(track)
+        if fits.error.shape[0] > batch_size:
             merits = self.merit(fits)
-            ways = xp.argmin(by_member(ws, xp.where(xp.isnan(merits), xp.inf, merits), members), axis=1)
-            fits = take(ws, fits, ways * members + ws.arange(members))
+            tries = xp.argmin(by_element(ws, xp.where(xp.isnan(merits), xp.inf, merits), batch_size), axis=1)
+            fits = take(ws, fits, tries * batch_size + ws.arange(batch_size))
         self.progress.report(f"length {self.length(fits)}", lambda: float(xp.max(fits.error)))
         return replace(track, fit=fits)
 
     def better(self, earlier: Track[P], later: Track[P]) -> Track[P]:
-        """Each member's better fit, with all the work done so far."""
+        """Each batch element's better fit, with all the work done so far."""
         improved = self.merit(later.fit) < self.merit(earlier.fit)
         return replace(later, fit=choose(self.ws, improved, later.fit, earlier.fit))
 

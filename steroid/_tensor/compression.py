@@ -27,10 +27,10 @@ def within_subspace(
     unfolding = side_by_side(space.unfold(targets, 1))
     # The Gram matrix is cheap, and accurate enough to tell that no direction is empty.
     energies, axes = ws.backend.eigh(unfolding @ unfolding.mT)
-    maybe_thin = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
+    maybe_deficient = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
 
-    def measure(thin: int, targets: Array, axes: Array, unfolding: Array) -> T:
-        if not thin:
+    def measure(as_sparse: int, targets: Array, axes: Array, unfolding: Array) -> T:
+        if not as_sparse:
             return solve(space, targets, xp.flip(axes, axis=-1))
         axes, sizes, _ = ws.backend.svd(unfolding)
         return by_case(ws, xp.maximum(numerical_rank(sizes, negligible), 1), reduce, targets, axes)
@@ -46,7 +46,7 @@ def within_subspace(
         lifted: T = terms._replace(vectors=unit_columns(basis @ terms.vectors))
         return lifted
 
-    return by_case(ws, maybe_thin, measure, targets, axes, unfolding)
+    return by_case(ws, maybe_deficient, measure, targets, axes, unfolding)
 
 
 def side_by_side(matrices: Array) -> Array:

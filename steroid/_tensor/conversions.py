@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from steroid._core.arguments import one_of, whole_number
 from steroid._core.arrays import Array, as_float, as_real, is_lazy, require_finite
-from steroid._core.errors import InputError, MemberError
+from steroid._core.errors import BatchElementError, InputError
 from steroid._core.lazy import map_batches
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace
@@ -178,9 +178,9 @@ class Conversions:
                 return dense.pack(
                     Space(ws, dim, 4), ws.gather(flat, cells) * factors, symmetrize, ws.budget()
                 )[0]
-            except MemberError as error:
+            except BatchElementError as error:
                 describe = error.describe
-                raise MemberError(
+                raise BatchElementError(
                     lambda place: (
                         f"read as a {notation} matrix, {describe(place)}. An elastic tensor lacks full "
                         "symmetry, and so does a matrix in the other notation"

@@ -9,7 +9,7 @@ import numpy as np
 
 from steroid._core.arguments import valid_order
 from steroid._core.arrays import Array, chunks, divide, norm, require_finite
-from steroid._core.errors import InputError, MemberError
+from steroid._core.errors import BatchElementError, InputError
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace
 from steroid._tensor import tables
@@ -58,12 +58,12 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
 def _packed(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[Array, Array | None]:
     ws, xp = space.ws, space.ws.xp
     batch, cells = tuple(array.shape[: array.ndim - space.order]), space.dim**space.order
-    members, each = math.prod(batch), 6 * cells * ws.itemsize
+    batch_size, each = math.prod(batch), 6 * cells * ws.itemsize
     budget.require(each + 16 * cells + tables.table_bytes(space.dim, space.order), "packing this tensor")
-    step = budget.how_many(each, min(members, 4 * ws.block_bytes // each))
-    flat = xp.reshape(array, (members, cells))
+    step = budget.how_many(each, min(batch_size, 4 * ws.block_bytes // each))
+    flat = xp.reshape(array, (batch_size, cells))
     pieces, skews = [], []
-    for rows in chunks(members, step) or [slice(0, 0)]:
+    for rows in chunks(batch_size, step) or [slice(0, 0)]:
         chunk = ws.cast(flat[rows, :])
         if symmetrize:
             values, skew = _average(space, chunk), None
@@ -94,7 +94,9 @@ def _checked(
     if bool(xp.any(gaps > precision**0.8)):
         worst = int(xp.argmax(gaps))
         place = tuple(map(int, np.unravel_index(start + worst, batch)))
-        raise MemberError(partial(_describe_asymmetry, space, ws.backend.to_host(plain[worst, :])), place)
+        raise BatchElementError(
+            partial(_describe_asymmetry, space, ws.backend.to_host(plain[worst, :])), place
+        )
     values = _average(space, plain)
     skew = norm(divide(plain - ws.gather(values, positions), peak))
     return values, divide(skew, norm(divide(plain, peak)))

@@ -21,8 +21,8 @@ class Entries(NamedTuple):
         """All unique entries (..., N)."""
         ws, order = Workspace.of(self.values), self.indices.shape[1]
         size = tables.count(dim, order)
-        members = math.prod(self.values.shape[:-1])
-        budget.require(size * (16 + members * ws.itemsize), f"a packed tensor with n={dim}, d={order}")
+        batch_size = math.prod(self.values.shape[:-1])
+        budget.require(size * (16 + batch_size * ws.itemsize), f"a packed tensor with n={dim}, d={order}")
         with ws.scope():
             return ws.scatter(self.values, tables.positions(self.indices, dim), size)
 
@@ -131,8 +131,8 @@ def _require_agreement(ws: Workspace, table: HostArray, numbers: Array, twins: H
     gaps = xp.abs(numbers - ws.gather(numbers, ws.from_host(twins)))
     excess = gaps - ws.eps**0.8 * xp.max(xp.abs(numbers), axis=-1, keepdims=True)
     if bool(xp.any(excess > 0)):
-        member, row = divmod(int(xp.argmax(xp.reshape(excess, (-1,)))), len(table))
-        values = ws.backend.to_host(xp.reshape(numbers, (-1, len(table)))[member, :])
+        element, row = divmod(int(xp.argmax(xp.reshape(excess, (-1,)))), len(table))
+        values = ws.backend.to_host(xp.reshape(numbers, (-1, len(table)))[element, :])
         twin = int(twins[row])
         error = Conflict(
             f"conflicting duplicates: entry {tuple(table[twin].tolist())} is {values[twin]}, but entry "

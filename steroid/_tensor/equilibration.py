@@ -11,14 +11,14 @@ _UNEVEN = 10  # the spread of the unfolding's singular values from which searche
 _ROUNDS_PER_ORDER = 4  # a round removes only a d-th of the imbalance, in decades
 
 
-def is_uneven(form: Packed) -> Array:
+def is_ill_conditioned(form: Packed) -> Array:
     ws, unfolding = form.space.ws, form.space.unfold(form.coordinates, 1)
     energies = ws.eigvalsh(unfolding @ unfolding.mT)
     return ws.xp.max(energies, axis=1) > _UNEVEN**2 * ws.xp.min(energies, axis=1)
 
 
-def balanced(form: Packed) -> tuple[Packed, Array, Array]:
-    """The balanced tensors at unit norm, the matrices (B, n, n) that take their vectors back, and by how
+def equilibrated(form: Packed) -> tuple[Packed, Array, Array]:
+    """The equilibrated tensors at unit norm, the matrices (B, n, n) that take their vectors back, and by how
     much (B,) their round-off may have grown.
 
     Every mode is multiplied with the inverse d-th root of the unfolding's singular values, repeatedly.
@@ -42,8 +42,8 @@ def balanced(form: Packed) -> tuple[Packed, Array, Array]:
     return Packed.of(space, coordinates), back, growth[:, 0]
 
 
-def unbalanced(weights: Array, vectors: Array, back: Array, order: int) -> tuple[Array, Array]:
-    """Terms of the balanced tensors, as terms of the original ones."""
+def from_equilibrated(weights: Array, vectors: Array, back: Array, order: int) -> tuple[Array, Array]:
+    """Terms of the equilibrated tensors, as terms of the original ones."""
     stretched = back @ vectors
     return weights * norm(stretched, 1) ** order, unit_columns(stretched)
 

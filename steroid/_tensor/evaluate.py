@@ -63,11 +63,11 @@ def squared_norm(stored: Sampled, unit: Array) -> Array:
         own, shares = xp.astype(block, unit.dtype) / unit, xp.astype(weights, unit.dtype)
         moment = moment + xp.sum(shares * rows.total(_pairs, own, unit, stored.order), axis=-1)
         if stored.cumulant:
-            images = rows.total(_covariance_images, own, unit)
-            spreads = xp.sum(own * images, axis=-1)
+            contractions = rows.total(_covariance_products, own, unit)
+            spreads = xp.sum(own * contractions, axis=-1)
             crossed = crossed + xp.sum(shares * spreads**2, axis=-1)
             trace = trace + xp.sum(shares * spreads, axis=-1)
-            fourth = fourth + xp.sum(shares * rows.total(_pairs, images, unit, 2), axis=-1)
+            fourth = fourth + xp.sum(shares * rows.total(_pairs, contractions, unit, 2), axis=-1)
     return moment - 6 * crossed + 3 * trace**2 + 6 * fourth
 
 
@@ -78,7 +78,7 @@ def _pairs(block: Array, weights: Array, others: Array, unit: Array, order: int)
     return (whole_power(products, order) @ xp.astype(weights, unit.dtype)[..., None])[..., 0]
 
 
-def _covariance_images(block: Array, weights: Array, others: Array, unit: Array) -> Array:
+def _covariance_products(block: Array, weights: Array, others: Array, unit: Array) -> Array:
     """C x for each row x of `others`."""
     xp = namespace(block)
     scaled = xp.astype(block, unit.dtype) / unit

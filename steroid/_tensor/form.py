@@ -15,7 +15,7 @@ from steroid._tensor.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Form(Batch):
-    """One tensor for each member, or one that is `shared` by all. Vectors are columns (B, n, R)."""
+    """One tensor for each batch element, or one that is `shared` by all. Vectors are columns (B, n, R)."""
 
     space: Space
     shared: bool
@@ -24,7 +24,7 @@ class Form(Batch):
         """The Frobenius norms (B,)."""
         raise NotImplementedError
 
-    def gradients(self, vectors: Array) -> Array:
+    def ttsv(self, vectors: Array) -> Array:
         """A x^(d-1) for each column x, (B, n, R)."""
         raise NotImplementedError
 
@@ -46,10 +46,10 @@ class Form(Batch):
 
     def values(self, vectors: Array) -> Array:
         """A x^d for each column x, (B, R)."""
-        return self.space.ws.xp.sum(self.gradients(vectors) * vectors, axis=1)
+        return self.space.ws.xp.sum(self.ttsv(vectors) * vectors, axis=1)
 
     def near(self, vectors: Array) -> "Expansion":
-        return _Contracting(self.gradients(vectors), self, vectors)
+        return _MatrixFree(self.ttsv(vectors), self, vectors)
 
     def combine(self, function: Callable[..., Array], *others: Self) -> Self:
         return self if self.shared else super().combine(function, *others)
@@ -59,27 +59,27 @@ class Form(Batch):
 class Expansion(Batch):
     """A form to second order around some vectors (B, n, R)."""
 
-    gradients: Array
+    ttsv: Array
 
-    def bend(self, directions: Array) -> Array:
+    def hessian_product(self, directions: Array) -> Array:
         """A x^(d-2) y for each vector x and its own direction y."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
-class _Contracting(Expansion):
+class _MatrixFree(Expansion):
     form: Form
     vectors: Array
 
-    def bend(self, directions: Array) -> Array:
+    def hessian_product(self, directions: Array) -> Array:
         return self.form.curvatures(self.vectors, directions)
 
 
 def as_columns(ws: Workspace, vectors: Array) -> Array:
-    """The vectors (B, n, R) of all members side by side, (n, B R), for a form that they share."""
+    """The vectors (B, n, R) of all batch elements side by side, (n, B R), for a form that they share."""
     return ws.xp.reshape(ws.xp.permute_dims(vectors, (1, 0, 2)), (vectors.shape[1], -1))
 
 
-def as_members(ws: Workspace, columns: Array, members: int) -> Array:
+def as_batch(ws: Workspace, columns: Array, batch_size: int) -> Array:
     """The inverse of `as_columns`."""
-    return ws.xp.permute_dims(ws.xp.reshape(columns, (columns.shape[0], members, -1)), (1, 0, 2))
+    return ws.xp.permute_dims(ws.xp.reshape(columns, (columns.shape[0], batch_size, -1)), (1, 0, 2))

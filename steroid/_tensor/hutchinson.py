@@ -36,16 +36,16 @@ def residual_of(form: Implicit, weights: Array, vectors: Array) -> tuple[float, 
         if energy - explained > _TRUSTED * ws.eps * max(energy, float(ws.xp.sum(ws.xp.abs(weights))) ** 2):
             return math.sqrt(1 - explained / energy), 0.0
         probes = _PROBES_OF_A_TRIFLE
-    error, doubt = probed_energy(form, remainder.contracted, probes)
+    error, standard_error = hutchinson_estimate(form, remainder.contracted, probes)
     total = error + max(explained, 0.0) if energy is None else energy
     if error == 0:
         return 0.0, 0.0
     # If the total is estimated too, part of the doubt cancels.
     slope = (1 - error / total if energy is None else 1) / (2 * math.sqrt(error * total))
-    return math.sqrt(error / total), slope * doubt
+    return math.sqrt(error / total), slope * standard_error
 
 
-def probed_energy(
+def hutchinson_estimate(
     form: Implicit, contracted: Callable[[list[Array]], Array], probes: int = _PROBES
 ) -> tuple[float, float]:
     """An unbiased estimate of a tensor's squared norm, and its standard error. It is the same every time."""
@@ -53,7 +53,7 @@ def probed_energy(
     energies = []
     for some in chunks(probes, max(1, _AT_ONCE * ws.block_bytes // (ws.itemsize * dim))):
         signs = np.sign(gaussian((order - 1, dim, some.stop - some.start), _FIRST_PROBE + some.start))
-        images = contracted([ws.from_host(factor) for factor in signs])
-        energies.append(ws.backend.to_host(ws.xp.sum(images * images, axis=0)))
+        contractions = contracted([ws.from_host(factor) for factor in signs])
+        energies.append(ws.backend.to_host(ws.xp.sum(contractions * contractions, axis=0)))
     all_of_them = np.concatenate(energies, dtype=float)
     return float(all_of_them.mean()), float(all_of_them.std(ddof=1)) / math.sqrt(probes)

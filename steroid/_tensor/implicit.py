@@ -7,7 +7,7 @@ from typing import Self
 
 from steroid._core.arrays import Array, whole_power
 from steroid._core.workspace import Workspace
-from steroid._tensor.form import Form, as_columns, as_members
+from steroid._tensor.form import Form, as_batch, as_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +20,11 @@ class Implicit(Form):
 
     scale: float
 
-    def images(self, columns: Array) -> Array:
+    def contractions(self, columns: Array) -> Array:
         """A x^(d-1) for each column."""
         raise NotImplementedError
 
-    def bent(self, columns: Array, directions: Array) -> Array:
+    def hessian(self, columns: Array, directions: Array) -> Array:
         """A x^(d-2) y for each pair of columns."""
         raise NotImplementedError
 
@@ -49,7 +49,8 @@ class Implicit(Form):
         """A(g_1, ..., g_(d-1), .) for d - 1 sets of columns, by the polarisation identity."""
         first, *others = factors
         parts = (
-            math.prod(signs) * self.images(first + sum(s * g for s, g in zip(signs, others, strict=True)))
+            math.prod(signs)
+            * self.contractions(first + sum(s * g for s, g in zip(signs, others, strict=True)))
             for signs in itertools.product((1, -1), repeat=len(others))
         )
         return sum(parts) / float(math.factorial(len(factors)) * 2 ** len(others))
@@ -64,21 +65,21 @@ class Implicit(Form):
     def norms(self) -> Array:
         return self.space.ws.zeros(1) + 1
 
-    def gradients(self, vectors: Array) -> Array:
+    def ttsv(self, vectors: Array) -> Array:
         ws = self.space.ws
-        return as_members(ws, self.images(as_columns(ws, vectors)), vectors.shape[0])
+        return as_batch(ws, self.contractions(as_columns(ws, vectors)), vectors.shape[0])
 
     def curvatures(self, vectors: Array, directions: Array) -> Array:
         ws = self.space.ws
-        return as_members(
-            ws, self.bent(as_columns(ws, vectors), as_columns(ws, directions)), vectors.shape[0]
+        return as_batch(
+            ws, self.hessian(as_columns(ws, vectors), as_columns(ws, directions)), vectors.shape[0]
         )
 
     def restricted(self, basis: Array) -> Array:
         return (self.core(basis[0, ...]) * self.space.of_dim(basis.shape[-1]).scales)[None, :]
 
     def minus(self, weights: Array, vectors: Array) -> "Remainder":
-        return Remainder(self.space, False, self, weights, vectors, self.gradients(vectors))
+        return Remainder(self.space, False, self, weights, vectors, self.ttsv(vectors))
 
     def for_starts(self, ws: Workspace) -> Self:
         return self
@@ -91,20 +92,22 @@ class Remainder(Form):
     whole: Implicit
     weights: Array  # (B, R)
     vectors: Array  # (B, n, R)
-    images: Array  # of the whole, at those vectors
+    contractions: Array  # of the whole, at those vectors
 
     def explained(self) -> Array:
         """By how much (B,) the terms lower the squared norm."""
         xp, order = self.space.ws.xp, self.space.order
         overlaps = (whole_power(self.vectors.mT @ self.vectors, order) @ self.weights[..., None])[..., 0]
-        return xp.sum(self.weights * (2 * xp.sum(self.images * self.vectors, axis=1) - overlaps), axis=1)
+        return xp.sum(
+            self.weights * (2 * xp.sum(self.contractions * self.vectors, axis=1) - overlaps), axis=1
+        )
 
     def norms(self) -> Array:
         return self.space.ws.xp.sqrt(self.space.ws.xp.maximum(1 - self.explained(), self.space.ws.eps))
 
-    def gradients(self, vectors: Array) -> Array:
-        images = self.images if vectors is self.vectors else self.whole.gradients(vectors)
-        return images - self._terms(whole_power(self.vectors.mT @ vectors, self.space.order - 1))
+    def ttsv(self, vectors: Array) -> Array:
+        contractions = self.contractions if vectors is self.vectors else self.whole.ttsv(vectors)
+        return contractions - self._terms(whole_power(self.vectors.mT @ vectors, self.space.order - 1))
 
     def curvatures(self, vectors: Array, directions: Array) -> Array:
         cosines = whole_power(self.vectors.mT @ vectors, self.space.order - 2) * (
@@ -113,7 +116,7 @@ class Remainder(Form):
         return self.whole.curvatures(vectors, directions) - self._terms(cosines)
 
     def contracted(self, factors: list[Array]) -> Array:
-        """As for the whole, for a single member."""
+        """As for the whole, for a single batch element."""
         terms = self._terms(math.prod(self.vectors.mT @ factor for factor in factors))
         return self.whole.contracted(factors) - terms[0, ...]
 

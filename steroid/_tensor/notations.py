@@ -50,10 +50,10 @@ def cells_of_tensor(dim: int, notation: str) -> tuple[HostArray, HostArray]:
 
 def named_indices(names: object) -> tuple[HostArray, int]:
     """The index tuples (K, d) of names that cover a whole tensor, and its dimension."""
-    listed = names.replace(",", " ").split() if isinstance(names, str) else names
-    if not isinstance(listed, Iterable):
+    sparse = names.replace(",", " ").split() if isinstance(names, str) else names
+    if not isinstance(sparse, Iterable):
         raise InputError(f"names must be a sequence of names such as 'xxyz' or '1123', not {names!r}")
-    suffixes = [_suffix(name) for name in listed]
+    suffixes = [_suffix(name) for name in sparse]
     if len({(len(suffix), suffix.isdigit()) for suffix in suffixes}) != 1:
         raise InputError(f"the names must be of one length, and all in letters or all in digits: {suffixes}")
     digits = "0123456789" if any("0" in suffix for suffix in suffixes) else "123456789"

@@ -7,7 +7,7 @@ from typing import Self
 from steroid._core.arrays import Array, norm
 from steroid._core.workspace import Workspace
 from steroid._tensor import tables
-from steroid._tensor.form import Expansion, Form, as_columns, as_members
+from steroid._tensor.form import Expansion, Form, as_batch, as_columns
 from steroid._tensor.power_matrix import sum_of_powers
 from steroid._tensor.space import Space
 
@@ -23,11 +23,11 @@ class Packed(Form):
     def norms(self) -> Array:
         return norm(self.coordinates, 1)
 
-    def gradients(self, vectors: Array) -> Array:
+    def ttsv(self, vectors: Array) -> Array:
         return self._contract(self._by_vector, vectors, self.space.order - 1)
 
     def curvatures(self, vectors: Array, directions: Array) -> Array:
-        return self.near(vectors).bend(directions)
+        return self.near(vectors).hessian_product(directions)
 
     def restricted(self, basis: Array) -> Array:
         return self.space.transform(self.coordinates[:, None, :], basis)[:, 0, :]
@@ -39,10 +39,10 @@ class Packed(Form):
         return type(self)(self.space.within(ws), self.coordinates.shape[0] == 1, self.coordinates)
 
     def near(self, vectors: Array) -> "Hessians":
-        ws, (members, dim, count) = self.space.ws, vectors.shape
+        ws, (batch_size, dim, count) = self.space.ws, vectors.shape
         entries = self._contract(self._by_matrix, vectors, self.space.order - 2)
         cells = ws.xp.take(entries, ws.table(tables.dense_positions, dim, 2), axis=1)
-        matrices = ws.xp.reshape(cells.mT, (members, count, dim, dim))
+        matrices = ws.xp.reshape(cells.mT, (batch_size, count, dim, dim))
         return Hessians(_times(ws, matrices, vectors), matrices, ws)
 
     @cached_property
@@ -60,11 +60,11 @@ class Packed(Form):
         return ws.gather(self.coordinates, positions) * factors
 
     def _contract(self, matrices: Array, vectors: Array, times: int) -> Array:
-        ws, members = self.space.ws, vectors.shape[0]
-        if matrices.shape[0] == members:
+        ws, batch_size = self.space.ws, vectors.shape[0]
+        if matrices.shape[0] == batch_size:
             return ws.xp.matmul(matrices, self.space.monomials(vectors, times))
-        return as_members(
-            ws, matrices[0, ...] @ self.space.monomials(as_columns(ws, vectors), times), members
+        return as_batch(
+            ws, matrices[0, ...] @ self.space.monomials(as_columns(ws, vectors), times), batch_size
         )
 
 
@@ -75,7 +75,7 @@ class Hessians(Expansion):
     matrices: Array  # (B, R, n, n)
     ws: Workspace
 
-    def bend(self, directions: Array) -> Array:
+    def hessian_product(self, directions: Array) -> Array:
         return _times(self.ws, self.matrices, directions)
 
 

@@ -151,7 +151,7 @@ def _layout(dim: int, order: int) -> tuple[tuple[Block, ...], HostArray, HostArr
 
 
 def _cheapest_cuts(starts: HostArray, widths: HostArray) -> list[int]:
-    """Where to cut the triangle. Thin blocks waste no products, but thick ones multiply faster."""
+    """Where to cut the triangle. SparseVectors blocks waste no products, but thick ones multiply faster."""
     cost, previous = np.zeros(len(starts)), np.zeros(len(starts), dtype=int)
     for stop in range(1, len(starts)):
         options = cost[:stop] + (starts[stop] - starts[:stop] + _ROW_COST) * widths[:stop] + _SMALL // 4

@@ -27,19 +27,19 @@ def leading_subspace(form: Implicit, width: int, progress: Progress, sign: float
         return _eigenvectors(form, width, sign, progress)
     roomy = min(dim, width + _SPARE_DIRECTIONS)
     probes = ws.from_host(gaussian((dim, _PROBES_PER_DIRECTION * roomy)))
-    basis = _range_of(form, form.images(unit_columns(probes)), roomy)
+    basis = _range_of(form, form.contractions(unit_columns(probes)), roomy)
     if isinstance(form, Samples):
         # Terms often lie where the variance is. Not always, so the tensor's own images decide.
-        spread = form.covariance_images(_range_of(form, form.covariance_images(probes[:, :roomy]), roomy))
+        spread = form.covariance_products(_range_of(form, form.covariance_products(probes[:, :roomy]), roomy))
         basis = _range_of(form, ws.xp.concat([basis, _range_of(form, spread, roomy)], axis=1), 2 * roomy)
     for number in range(1, _ROUNDS + 1):
         progress.step()
         mixtures = ws.from_host(gaussian((basis.shape[1], probes.shape[1]), number))
-        basis = _range_of(form, form.images(basis @ unit_columns(mixtures)), roomy)
+        basis = _range_of(form, form.contractions(basis @ unit_columns(mixtures)), roomy)
     return basis[:, :width]
 
 
-def widest_core(order: int, entries: int) -> int:
+def largest_core_dim(order: int, entries: int) -> int:
     """The most dimensions in which a tensor has no more than this many unique entries."""
     width = 2
     while tables.count(width + 1, order) <= entries:
@@ -61,7 +61,7 @@ def _eigenvectors(form: Implicit, width: int, sign: float, progress: Progress) -
 
     def times(vector: HostArray) -> HostArray:
         progress.step()
-        return ws.backend.to_host(wide.images(wide.space.ws.from_host(vector.reshape(dim, 1))))
+        return ws.backend.to_host(wide.contractions(wide.space.ws.from_host(vector.reshape(dim, 1))))
 
     start, which = gaussian((dim,)), {0: "LM", 1: "LA", -1: "SA"}[int(sign)]
     values, vectors = np.zeros(0), np.zeros((dim, 0))

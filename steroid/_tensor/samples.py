@@ -27,10 +27,10 @@ class Samples(Implicit):
         unit = peak * float(stored.rows.total(_lengths, peak, space.order)) ** (1 / space.order) or 1.0
         return cls(space, True, math.prod([unit] * space.order), stored, unit)
 
-    def images(self, columns: Array) -> Array:
+    def contractions(self, columns: Array) -> Array:
         return self._contracted([columns], [self.space.order - 1])
 
-    def bent(self, columns: Array, directions: Array) -> Array:
+    def hessian(self, columns: Array, directions: Array) -> Array:
         return self._contracted([columns, directions], [self.space.order - 2, 1])
 
     def contracted(self, factors: list[Array]) -> Array:
@@ -57,7 +57,7 @@ class Samples(Implicit):
     def pass_work(self) -> int:
         return 4 * int(math.prod(self.stored.samples.shape))
 
-    def covariance_images(self, columns: Array) -> Array:
+    def covariance_products(self, columns: Array) -> Array:
         """sum_j w_j y_j (y_j . x) for each column, up to a factor."""
         return self.stored.rows.total(_pass, [columns / self.unit], [1], False) / self.unit
 
@@ -75,13 +75,15 @@ class Samples(Implicit):
         xp, width, cumulant = self.space.ws.xp, factors[0].shape[1], self.stored.cumulant
         factors = [factor / self.unit for factor in factors]
         sums = self.stored.rows.total(_pass, factors, times, cumulant)
-        images = sums[:, :width]
+        contractions = sums[:, :width]
         if cumulant:  # minus (a C b) C c, for each way to pair two of the three factors
             slots = [at for at, count in enumerate(times) for _ in range(count)]
             spread = [sums[:, (1 + at) * width : (2 + at) * width] for at in slots]
             for first, second, third in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-                images = images - xp.sum(factors[slots[first]] * spread[second], axis=0) * spread[third]
-        return images / self.unit * self._gain
+                contractions = (
+                    contractions - xp.sum(factors[slots[first]] * spread[second], axis=0) * spread[third]
+                )
+        return contractions / self.unit * self._gain
 
 
 def _pass(block: Array, weights: Array, factors: list[Array], times: list[int], covariance: bool) -> Array:

@@ -72,13 +72,13 @@ class Space(NamedTuple):
         Modes change one by one. The changed ones and the waiting ones each stay packed.
         """
         ws, xp, target = self.ws, self.ws.xp, self.of_dim(basis.shape[-1])
-        members, stack = tensors.shape[:2]
+        batch_size, stack = tensors.shape[:2]
         partial = (tensors / self.scales)[..., None, :]  # (B, K, changed, waiting)
         for changed in range(self.order):
             positions = ws.table(tables.join, self.dim, self.order - changed - 1, 1)
-            opened = xp.reshape(ws.gather(partial, positions), (members, -1, self.dim))
-            product = xp.reshape(opened @ basis, (members, stack, -1, positions.shape[0], target.dim))
-            product = xp.reshape(product.mT, (members, stack, -1, positions.shape[0]))
+            opened = xp.reshape(ws.gather(partial, positions), (batch_size, -1, self.dim))
+            product = xp.reshape(opened @ basis, (batch_size, stack, -1, positions.shape[0], target.dim))
+            product = xp.reshape(product.mT, (batch_size, stack, -1, positions.shape[0]))
             stem, last = ws.table(tables.split, target.dim, changed, 1)
             partial = xp.take(product, stem * target.dim + last, axis=2)
         return partial[..., 0] * target.scales

@@ -35,13 +35,13 @@ class Sparse(Implicit):
         multiplicities = ws.widest.from_host(tables.multiplicities_of(entries.indices))
         return cls(space, True, scale, entries, slots, multiplicities)
 
-    def images(self, columns: Array) -> Array:
+    def contractions(self, columns: Array) -> Array:
         def products(coefficients: Array, slots: list[Array]) -> Iterator[Array]:
             return _all_but_each(coefficients, self._rows(columns, slots), operator.mul)
 
         return self._scattered(products, columns.shape[1])
 
-    def bent(self, columns: Array, directions: Array) -> Array:
+    def hessian(self, columns: Array, directions: Array) -> Array:
         def products(coefficients: Array, slots: list[Array]) -> Iterator[Array]:
             duals = list(zip(self._rows(columns, slots), self._rows(directions, slots), strict=True))
             return (slope for _, slope in _all_but_each((coefficients, None), duals, _product_rule))

@@ -1,4 +1,4 @@
-"""Thin vectors, with no more nonzeros than the order. The power of one touches only a few entries.
+"""SparseVectors vectors, with no more nonzeros than the order. The power of one touches only a few entries.
 
 A sum of them is expanded support by support, in time that follows their number and not N.
 """
@@ -17,12 +17,12 @@ from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
 
 _WORTH_A_LOOK = 4 * 10**6  # entries of X; a smaller one is expanded at once
-_WORTH_TURNING = 2**28  # likewise, for vectors that are thin only on other axes
-_GLANCE = 8  # columns that tell most vectors from thin ones
+_WORTH_TURNING = 2**28  # likewise, for vectors that are sparse only on other axes
+_GLANCE = 8  # columns that tell most vectors from sparse ones
 _ROUND_OFF = 256  # times eps, in the entries of turned vectors
 
 
-class Thin(NamedTuple):
+class SparseVectors(NamedTuple):
     """Vectors on the host. Each row lists its nonzeros by rising variable, and ends in zeros."""
 
     places: HostArray  # (R, w)
@@ -65,7 +65,9 @@ class Thin(NamedTuple):
 
 
 def entries_on(supports: HostArray, order: int) -> HostArray:
-    """The index tuples (L * m, order) of the entries that `Thin.expansion` gives with these supports."""
+    """The index tuples (L * m, order) of the entries that `SparseVectors.expansion` gives with these
+    supports.
+    """
     return supports[:, tables.indices(supports.shape[1], order)].swapaxes(0, 1).reshape(-1, order)
 
 
@@ -77,8 +79,8 @@ def _weighted_powers(space: Space, weights: Array, vectors: Array) -> Array:
     return ws.backend.kron_rows(left, right, *ws.table(tables.split, space.dim, low, high))
 
 
-def thin(ws: Workspace, vectors: Array, order: int) -> Thin | None:
-    """Vectors (n, R) by their nonzeros, if all are thin."""
+def as_sparse(ws: Workspace, vectors: Array, order: int) -> SparseVectors | None:
+    """Vectors (n, R) by their nonzeros, if all are sparse."""
     xp, (dim, count) = ws.xp, vectors.shape
     if dim <= order or int(xp.max(ws.count(vectors[:, : min(count, _GLANCE)].mT != 0))) > order:
         return None
@@ -91,13 +93,13 @@ def thin(ws: Workspace, vectors: Array, order: int) -> Thin | None:
         if cells.max(initial=0) >= order * count:
             return None
         places[cells], values[cells], free[columns] = variable, found, cells + count
-    return Thin(places.reshape(order, count).T, values.reshape(order, count).T)
+    return SparseVectors(places.reshape(order, count).T, values.reshape(order, count).T)
 
 
 def standard_axes(ws: Workspace, basis: Array) -> tuple[Array, Array]:
     """Axes (..., n, r) that depend only on the span of `basis`, and that basis (..., r, r) on them.
 
-    Vectors that are thin on those axes can be known as such again from their span alone.
+    Vectors that are sparse on those axes can be known as such again from their span alone.
     """
     wide, (dim, rank) = ws.widest, basis.shape[-2:]
     exact = wide.backend.qr(wide.cast(basis))[0]
@@ -106,8 +108,8 @@ def standard_axes(ws: Workspace, basis: Array) -> tuple[Array, Array]:
     return axes, axes.mT @ basis
 
 
-def thin_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[Thin, Array] | None:
-    """Vectors (n, R) that are thin, but for round-off, on the standard axes (n, r) of their own span."""
+def sparse_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[SparseVectors, Array] | None:
+    """Vectors (n, R) that are sparse, but for round-off, on the standard axes (n, r) of their own span."""
     xp, wide = ws.xp, ws.widest
     vectors = wide.cast(vectors)
     energies, axes = wide.backend.eigh(vectors @ vectors.mT)
@@ -117,7 +119,7 @@ def thin_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[Thin, Array
     basis, _ = standard_axes(wide, axes[:, vectors.shape[0] - rank :])
     inner = basis.mT @ vectors
     inner = xp.where(xp.abs(inner) > _ROUND_OFF * ws.eps, inner, 0.0)
-    found = thin(wide, inner, order)
+    found = as_sparse(wide, inner, order)
     if found is None or float(xp.max(xp.abs(basis @ inner - vectors))) > _ROUND_OFF * ws.eps:
         return None
     return found, basis
@@ -125,25 +127,25 @@ def thin_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[Thin, Array
 
 def sum_of_terms(space: Space, weights: Array, vectors: Array, given: Workspace) -> Array:
     """Unique entries (B, K, N) for weights (B, K, R) and vectors (B, n, R) in the precision of `given`."""
-    ws, members, work = space.ws, range(weights.shape[0]), space.size * vectors.shape[-1]
+    ws, batch_size, work = space.ws, range(weights.shape[0]), space.size * vectors.shape[-1]
     # Automatic differentiation needs the zeros too.
-    if work < _WORTH_A_LOOK or not members or ws.backend.tracks_gradient(vectors):
+    if work < _WORTH_A_LOOK or not batch_size or ws.backend.tracks_gradient(vectors):
         return PowerMatrix(space, ws.cast(vectors)[:, None, ...]).entries(weights)
 
     def one(weights: Array, vectors: Array) -> Array:
-        if found := thin(given, vectors, space.order):
-            return _thin_sum(space, found, weights)
-        if work >= _WORTH_TURNING and (turned := thin_in_span(given, vectors, space.order)):
+        if found := as_sparse(given, vectors, space.order):
+            return _sparse_sum(space, found, weights)
+        if work >= _WORTH_TURNING and (turned := sparse_in_span(given, vectors, space.order)):
             found, basis = turned
             inner = space.of_dim(basis.shape[1])
-            cores = _thin_sum(inner, found, weights) * inner.scales
+            cores = _sparse_sum(inner, found, weights) * inner.scales
             return inner.transform(cores[None, ...], ws.cast(basis).mT[None, ...])[0, ...] / space.scales
         return PowerMatrix(space, ws.cast(vectors)[None, ...]).entries(weights)
 
-    return ws.xp.stack([one(weights[member, ...], vectors[member, ...]) for member in members])
+    return ws.xp.stack([one(weights[element, ...], vectors[element, ...]) for element in batch_size])
 
 
-def _thin_sum(space: Space, vectors: Thin, weights: Array) -> Array:
+def _sparse_sum(space: Space, vectors: SparseVectors, weights: Array) -> Array:
     ws, total = space.ws, space.ws.zeros(space.size, weights.shape[0])
     for supports, entries in vectors.expansion(space, weights, items_at_once(space, weights.shape[0])):
         local = tables.indices(supports.shape[1], space.order)

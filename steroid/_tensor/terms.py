@@ -11,18 +11,21 @@ from steroid._tensor.power_matrix import TINY
 from steroid._tensor.space import Space
 from steroid._tensor.sparse_vectors import sum_of_terms
 
-T = TypeVar("T", bound=Any)  # a named tuple of arrays, each with the members along its first axis
+T = TypeVar("T", bound=Any)  # a named tuple of arrays, each with the batch elements along its first axis
 
 
 class Terms(NamedTuple):
-    """Each of B members has its own vectors, which its stack of K tensors shares."""
+    """Each of B batch elements has its own vectors, which its stack of K tensors shares."""
 
     weights: Array  # (B, K, R)
     vectors: Array  # (B, n, R)
 
 
 def errors_of(space: Space, targets: Array, terms: Terms, powers: Array | None = None) -> Array:
-    """Each member's largest error (B,), in float64 wherever the device has it. `powers` is X, if known."""
+    """Each batch element's largest error (B,), in float64 wherever the device has it.
+
+    `powers` is X, if known.
+    """
     wide, given, vectors = space.ws.widest, space.ws, terms.vectors
     if wide is not space.ws:
         space, targets, powers = space.within(wide), wide.cast(targets), None
@@ -59,7 +62,7 @@ def in_order(ws: Workspace, parts: Sequence[T], rows: Sequence[Array]) -> T:
 
 
 def by_case(ws: Workspace, cases: Array, solve: Callable[..., T], *arrays: Array) -> T:
-    """Call ``solve(case, *rows)`` once per distinct case (B,), so no member pays for another's needs."""
+    """Call ``solve(case, *rows)`` once per distinct case (B,), so that none pays for another's needs."""
     if cases.shape[0] == 1:
         return solve(int(cases[0]), *arrays)
     found = dict(groups(ws, cases))
@@ -72,15 +75,15 @@ def by_case(ws: Workspace, cases: Array, solve: Callable[..., T], *arrays: Array
 
 
 def either(ws: Workspace, mask: Array, chosen: Terms, otherwise: Terms) -> Terms:
-    """Each member's terms from `chosen` where `mask` (B,) holds."""
+    """Each batch element's terms from `chosen` where `mask` (B,) holds."""
     width = max(chosen.vectors.shape[-1], otherwise.vectors.shape[-1])
     pairs = zip(chosen, otherwise, strict=True)
     return Terms(*(ws.xp.where(mask[:, None, None], ws.pad(a, width), ws.pad(b, width)) for a, b in pairs))
 
 
 def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Terms:
-    """For solvers that take a single member: they get and return arrays without the batch axis."""
-    results = (solve(*(array[member, ...] for array in arrays)) for member in range(arrays[0].shape[0]))
+    """For solvers that take a single batch element: they get and return arrays without the batch axis."""
+    results = (solve(*(array[element, ...] for array in arrays)) for element in range(arrays[0].shape[0]))
     return join(ws, [Terms(weights[None, ...], vectors[None, ...]) for weights, vectors in results])
 
 

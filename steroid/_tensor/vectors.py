@@ -1,4 +1,4 @@
-"""The pool of candidate vectors (B, n, R). A zero column is an empty place."""
+"""The pool of candidate vectors (B, n, R). A zero column is padding."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def occupied(ws: Workspace, pool: Array) -> Array:
 
 
 def distinct(ws: Workspace, pool: Array, closeness: float | None = None) -> tuple[Array, Array]:
-    """The pool without gaps and parallel vectors, in its order, and how many (B,) each member keeps.
+    """The pool without gaps and parallel vectors, in its order, and how many (B,) each batch element keeps.
 
     Vectors are parallel when one minus their absolute cosine is below `closeness`.
     """

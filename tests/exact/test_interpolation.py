@@ -12,7 +12,7 @@ import oracle
 import steroid
 from libraries import host
 from steroid import InputError, SymmetricTensor
-from steroid._tensor import sparse_vectors as thin
+from steroid._tensor import sparse_vectors
 
 
 def natural_weight(dim, order):
@@ -30,8 +30,8 @@ def some_entries(result, indices):
 
 @pytest.fixture
 def always_thin(monkeypatch):
-    monkeypatch.setattr(thin, "_WORTH_A_LOOK", 0)
-    monkeypatch.setattr(thin, "_WORTH_TURNING", 0)
+    monkeypatch.setattr(sparse_vectors, "_WORTH_A_LOOK", 0)
+    monkeypatch.setattr(sparse_vectors, "_WORTH_TURNING", 0)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_a_batch_of_listed_entries(rng):
 
 @pytest.mark.parametrize("inner", [24, 21])
 def test_the_gradient_of_a_large_sum(rng, inner, monkeypatch):
-    monkeypatch.setattr(thin, "_WORTH_TURNING", 0)
+    monkeypatch.setattr(sparse_vectors, "_WORTH_TURNING", 0)
     basis = torch.tensor(np.linalg.qr(rng.standard_normal((24, inner)))[0])
     points, core = rng.standard_normal((5, 24)), torch.tensor(oracle.random_tensor(rng, inner, 3, (2,)))
 

@@ -50,7 +50,7 @@ def fit_cholesky(space: Space, targets: Array, matrix: Array) -> Array:
     """The fastest form, given X: l = X^T (X X^T)^-1 a. It is right only if X spans the target."""
     ws, xp = space.ws, space.ws.xp
     gram = ws.backend.gram(matrix)
-    # The shift keeps a singular member from raising; refinement removes its effect on the others.
+    # The shift keeps a singular batch element from raising; refinement removes its effect on the others.
     largest = xp.max(gram, axis=(-2, -1), keepdims=True)
     gram += ws.eye(space.size) * (8 * ws.eps * largest)
     solve = ws.backend.factorize(gram)

@@ -1,4 +1,7 @@
-"""Fits that choose among a pool's vectors. Those that use SciPy run on the host, member by member."""
+"""Fits that choose among a pool's vectors.
+
+Those that use SciPy run on the host, batch element by batch element.
+"""
 
 import math
 from functools import partial
@@ -23,7 +26,7 @@ def host_system(space: Space, targets: Array, pool: Array) -> tuple[HostArray, H
 def fit_basic(space: Space, targets: Array, pool: Array) -> Terms:
     """Weights (B, K, R) on independent columns, so at most N, which pivoting keeps well conditioned."""
     ws, xp = space.ws, space.ws.xp
-    if targets.shape[0] <= space.size:  # loop over the members, or else over the pivots
+    if targets.shape[0] <= space.size:  # loop over the batch elements, or else over the pivots
         return one_by_one(ws, partial(_by_pivoted_qr, space), targets, pool)
     rest, chosen = space.powers(pool), xp.zeros_like(pool[:, 0, :]) > 0
     for _ in range(min(space.size, pool.shape[-1])):

@@ -26,13 +26,13 @@ _DIRECT = {
     "gram": direct.fit_gram,
 }
 _TOO_FEW, _SHORT, _SPANNING = range(3)
-_TAME = 8  # times the weights that evenly spread vectors would need
+_MAX_WEIGHT = 8  # times the weights that evenly spread vectors would need
 _PRUNED = 0.8  # times the leaves of a generic tree: fewer show structure, and then they may be exact
 _CHEAP = 10  # times the root of N: a fit of so few vectors costs next to nothing
 
 
 @dataclass(frozen=True, eq=False)
-class _Members(Batch):
+class _Unfinished(Batch):
     """Those that need another pass."""
 
     row: Array
@@ -49,7 +49,10 @@ class _Fit(NamedTuple):
 
 
 class Passes:
-    """Minimum-norm terms for targets (B, K, N) of unit norm. Members leave as soon as they are done."""
+    """Minimum-norm terms for targets (B, K, N) of unit norm.
+
+    Batch elements leave as soon as they are done.
+    """
 
     def __init__(self, plan: Plan, budget: Budget, progress: Progress) -> None:
         self.plan, self.budget, self.progress = plan, budget, progress
@@ -86,11 +89,13 @@ class Passes:
             )
             if too_few:
                 continue
-            finished, rest = split(ws, _Members(row, targets, tails, pool, weights, cases == _SPANNING), done)
+            finished, rest = split(
+                ws, _Unfinished(row, targets, tails, pool, weights, cases == _SPANNING), done
+            )
             if finished:
                 parts, rows = [*parts, Terms(finished.weights, finished.pool)], [*rows, finished.row]
 
-            # Departure: the paper's loop can go on for ever. A member that stalls gets one last pass.
+            # Departure: the paper's loop can go on for ever. A batch element that stalls gets one last pass.
             assert rest is not None
             stalled, rest = split(ws, rest, (rest.spans & (not exhaustive)) | (number == plan.tree_passes))
             if stalled:
@@ -103,18 +108,18 @@ class Passes:
 
     def _leaves(self, number: int, tails: Array, missing: int) -> tuple[Array, Array]:
         """Head weights (B, K, R) and leaves (B, K, n, R) of each tail's own tree."""
-        space, xp, (members, stack, size) = self.space, self.ws.xp, tails.shape
+        space, xp, (batch_size, stack, size) = self.space, self.ws.xp, tails.shape
         exhaustive, turn = self.options.exhaustive, None
         if space.order % 2 and number > 1 and not exhaustive:  # the embedding favours axis 0, so move it
             turn = self.ws.table(rotation, space.dim, number)
             tails = space.transform(tails, turn[None, ...])
         limit = None if exhaustive else -(-max(missing, size // 4 + 1) // stack)
-        vectors, weights, _ = grow_tree(space, xp.reshape(tails, (members * stack, size)), limit)
-        vectors = xp.reshape(vectors if turn is None else turn @ vectors, (members, stack, space.dim, -1))
-        return xp.reshape(weights, (members, stack, -1)), vectors
+        vectors, weights, _ = grow_tree(space, xp.reshape(tails, (batch_size * stack, size)), limit)
+        vectors = xp.reshape(vectors if turn is None else turn @ vectors, (batch_size, stack, space.dim, -1))
+        return xp.reshape(weights, (batch_size, stack, -1)), vectors
 
     def _pooled(self, pool: Array, leaves: Array) -> tuple[Array, Array]:
-        """The pool with the leaves that it lacks, and each member's number (B,) of candidates."""
+        """The pool with the leaves that it lacks, and each batch element's number (B,) of candidates."""
         ws, xp = self.ws, self.ws.xp
         added = xp.reshape(xp.permute_dims(leaves, (0, 2, 3, 1)), (*pool.shape[:2], -1))
         pool, counts = distinct(ws, xp.concat([pool, added], axis=-1) if pool.shape[-1] else added)
@@ -133,7 +138,7 @@ class Passes:
         if self.options.exhaustive:
             return errors <= self.goal
         lengths = xp.max(xp.sum(xp.abs(weights), axis=-1), axis=-1)
-        return (errors <= self.goal) & (lengths <= _TAME * natural_weight(self.space))
+        return (errors <= self.goal) & (lengths <= _MAX_WEIGHT * natural_weight(self.space))
 
     def _spread_pass(self, number: int, targets: Array, pool: Array) -> Terms:
         """Add fixed vectors that cover the sphere: their powers span every tensor, well conditioned."""

@@ -27,7 +27,7 @@ class Options(NamedTuple):
     exhaustive: bool = False
     max_passes: int | None = None
     method: str = "auto"
-    listed: bool = False  # whether the tensor came as a list of entries
+    sparse: bool = False  # whether the tensor came as a list of entries
 
 
 def most_terms(dim: int, order: int, options: Options) -> int:
@@ -52,16 +52,16 @@ class Plan(NamedTuple):
     leaves_per_pass: int
     tree_passes: int  # a pool that does not span after these has stalled
     most_terms: int
-    member_bytes: int
+    element_bytes: int
     keep_powers: bool = False
 
-    def careful_solver(self, members: int, columns: int, budget: Budget) -> str:
+    def careful_solver(self, batch_size: int, columns: int, budget: Budget) -> str:
         """The solver for pools that may not span the target."""
         if self.options.solver != "auto":
             return self.solver
-        size = self.member_bytes + _fit_bytes(self.space, "symmetric", columns)
+        size = self.element_bytes + _fit_bytes(self.space, "symmetric", columns)
         quick = min(self.space.size, columns) <= _LARGEST_SVD
-        return "symmetric" if quick and budget.allows(members * size) else "iterative"
+        return "symmetric" if quick and budget.allows(batch_size * size) else "iterative"
 
 
 def fastest_plan(space: Space, stack: int, options: Options) -> Plan:
@@ -73,15 +73,15 @@ def make_plan(space: Space, stack: int, options: Options, budget: Budget) -> Pla
     """The fastest plan that fits the budget."""
     automatic = options.solver == "auto"
     plan = fastest_plan(space, stack, options)
-    if automatic and not budget.allows(plan.member_bytes):
+    if automatic and not budget.allows(plan.element_bytes):
         plan = _plan(space, stack, options, "iterative")
     work = f"fitting n={space.dim}, d={space.order} with solver={options.solver!r}, fit={options.fit!r}"
-    budget.require(plan.member_bytes, work)
+    budget.require(plan.element_bytes, work)
     if plan.solver == "iterative":  # stored half-order powers make it faster, but it can do without
-        size = plan.member_bytes + keeping_bytes(inner_space(space) if automatic else space, plan.most_terms)
+        size = plan.element_bytes + keeping_bytes(inner_space(space) if automatic else space, plan.most_terms)
         if budget.allows(size):
-            plan = plan._replace(member_bytes=size, keep_powers=True)
-    logger.info("%s: %s, about %d bytes each", work, plan.solver, plan.member_bytes)
+            plan = plan._replace(element_bytes=size, keep_powers=True)
+    logger.info("%s: %s, about %d bytes each", work, plan.solver, plan.element_bytes)
     return plan
 
 

@@ -17,7 +17,7 @@ class Leaves(NamedTuple):
 
 def grow_tree(space: Space, tensors: Array, limit: int | None = None) -> Leaves:
     """One pass over tensors (B, N): all leaves, or about `limit` of them spread over the branches."""
-    ws, xp, members = space.ws, space.ws.xp, tensors.shape[0]
+    ws, xp, batch_size = space.ws, space.ws.xp, tensors.shape[0]
     if space.order == 1:
         lengths = norm(tensors, keepdims=True)
         return Leaves(divide(tensors, lengths)[..., None], lengths, [])
@@ -31,9 +31,9 @@ def grow_tree(space: Space, tensors: Array, limit: int | None = None) -> Leaves:
         sizes = xp.abs(values)
         # A pruned child becomes zero, and so do all its descendants.
         alive = sizes > xp.max(sizes, axis=-1, keepdims=True) * (8 * max(level.size, 8) * ws.eps)
-        nodes = xp.reshape(xp.where(alive[..., None], vectors.mT, 0.0), (members, children, level.size))
+        nodes = xp.reshape(xp.where(alive[..., None], vectors.mT, 0.0), (batch_size, children, level.size))
         weights = values if weights is None else weights[..., None] * values**exponent
-        weights = xp.reshape(weights, (members, 1, children))
+        weights = xp.reshape(weights, (batch_size, 1, children))
         if level.order > 1 and (chosen := _choose(level, sizes, alive, parents)) is not None:
             nodes, weights = ws.columns(nodes.mT, chosen).mT, ws.columns(weights, chosen)
         weights, exponent = weights[:, 0, :], 2 * exponent
@@ -44,8 +44,8 @@ def grow_tree(space: Space, tensors: Array, limit: int | None = None) -> Leaves:
 
 def _choose(space: Space, sizes: Array, alive: Array, limit: int | None) -> Array | None:
     """The living children to expand: each parent's largest, then each one's second, and so on."""
-    xp, (members, parents, fan) = space.ws.xp, sizes.shape
-    alive = xp.reshape(alive, (members, parents * fan))
+    xp, (batch_size, parents, fan) = space.ws.xp, sizes.shape
+    alive = xp.reshape(alive, (batch_size, parents * fan))
     keep = max(1, min(int(xp.max(space.ws.count(alive))), limit or parents * fan))
     if keep == parents * fan:
         return None
