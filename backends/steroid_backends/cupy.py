@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import cupy
@@ -74,12 +73,8 @@ class CuPyBackend(PortableBackend):
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return eigh_in_chunks(cupy.linalg.eigh, cupy.concatenate, matrices, self.eigh_batch)
 
-    def namespace(self, xp: Any, crowded: bool) -> Any:
-        # array-api-compat's own versions of these two use masks, and so make the host wait.
-        lean = ModuleType(xp.__name__)
-        vars(lean).update({name: getattr(xp, name) for name in dir(xp)}, sign=cupy.sign)
-        vars(lean).update(clip=lambda array, min=None, max=None: cupy.clip(array, min, max))
-        return lean
+    def sign(self, array: Array) -> Array:
+        return cupy.sign(array)  # array-api-compat's version uses a mask, and so makes the host wait
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         return svd_by_qr(super().svd, matrices) if is_looped_svd(matrices) else super().svd(matrices)

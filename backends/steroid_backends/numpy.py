@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from steroid import PortableBackend
-from steroid_backends._crowded_numpy import crowded_numpy, eliminate, is_crowd
-from steroid_backends._lean_numpy import lean_numpy
+from steroid_backends import _batch_last as batch_last
+from steroid_backends._batch_last import is_batch_last
 
 Array = NDArray[Any]
 
 _TINY_EIGH = 16
 _TINY_CHOLESKY = 48
+_TINY_SYSTEM = 48  # unknowns; up to here, a loop over the pivots of a whole batch beats LAPACK
 _SINGLY_FROM = 100  # unknowns; from here Cholesky in a loop beats NumPy's batched LU
 
 
@@ -63,19 +64,15 @@ class NumPyBackend(PortableBackend):
         return _triangular_solver(upper)
 
     def solve(self, matrices: Array, targets: Array) -> Any:
-        if is_crowd(matrices):
-            return eliminate(matrices, targets)
+        if matrices.ndim == 3 and matrices.shape[-1] <= _TINY_SYSTEM and is_batch_last(matrices):
+            return batch_last.solve(matrices, targets)
         if matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] > _SINGLY_FROM:
             return np.stack([self.factorize(a)(b) for a, b in zip(matrices, targets, strict=True)])
         return self.factorize(matrices)(targets)
 
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Any:
-        if is_crowd(left):
-            return crowded_numpy.take(left, left_rows, axis=-2) * crowded_numpy.take(
-                right, right_rows, axis=-2
-            )
-        product = left.take(left_rows, axis=-2)
-        product *= right.take(right_rows, axis=-2)
+        product = self.take(left, left_rows, left.ndim - 2)
+        product *= self.take(right, right_rows, right.ndim - 2)
         return product
 
     def add_rows(self, rows: Array, positions: Array, size: int) -> Any:
@@ -93,8 +90,25 @@ class NumPyBackend(PortableBackend):
     def adopt(self, array: Any, to_host: Callable[[Any], Array]) -> Array:
         return to_host(array)
 
-    def namespace(self, xp: Any, crowded: bool) -> Any:
-        return crowded_numpy if crowded else lean_numpy
+    def batch_last(self, array: Array) -> Any:
+        return batch_last.arrange(array)
+
+    def take(self, array: Array, indices: Array, axis: int) -> Any:
+        if is_batch_last(array) and indices.ndim == 1:
+            return batch_last.take(array, indices, axis)
+        return array.take(indices, axis)
+
+    def take_along(self, array: Array, indices: Array) -> Any:
+        # np.take_along_axis spends longer on building these indices than a small array takes to gather.
+        return array[(*_open_grid(array.shape[:-1]), indices)]
+
+    def matmul(self, left: Array, right: Array) -> Any:
+        if is_batch_last(right) and left.ndim > 2 and left.shape[:-2] == right.shape[:-2]:
+            return batch_last.matmul(left, right)
+        return left @ right
+
+    def outer(self, left: Array, right: Array) -> Any:
+        return batch_last.outer(left, right) if is_batch_last(left) else left * right
 
     def from_host(self, array: Array, xp: Any, dtype: Any, device: Any) -> Array:
         return np.asarray(array, dtype)
@@ -110,6 +124,11 @@ def _triangular_solver(upper: Array) -> Callable[[Array], Array]:
         return np.array(columns).T.reshape(targets.shape)
 
     return solve
+
+
+@lru_cache(maxsize=32)
+def _open_grid(shape: tuple[int, ...]) -> tuple[Any, ...]:
+    return np.indices((*shape, 1), sparse=True)[:-1]
 
 
 @cache

@@ -24,7 +24,6 @@ from steroid_backends._gpu import (
     qr_by_columns,
     svd_by_qr,
 )
-from steroid_backends._lean_torch import lean_torch
 from steroid_backends._torch_autograd import Isolated, Linear
 from steroid_backends._torch_module import DecoupledPolynomial
 from steroid_backends._torch_precision import full_precision
@@ -46,8 +45,17 @@ class TorchBackend(PortableBackend):
         self.eigh_batch = eigh_batch
         self.devices: tuple[str, ...] = ("cpu", "cuda")  # the types that have all of `torch.linalg`
 
-    def namespace(self, xp: Any, crowded: bool) -> Any:
-        return lean_torch
+    # array-api-compat's versions of these three spend several launches on negative indices and on NaN.
+
+    def take(self, array: Tensor, indices: Tensor, axis: int) -> Any:
+        return array.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
+
+    def take_along(self, array: Tensor, indices: Tensor) -> Tensor:
+        batch = [own if other == 1 else other for own, other in zip(array.shape, indices.shape, strict=True)]
+        return array.expand(*batch[:-1], -1).gather(-1, indices.expand(*batch[:-1], -1))
+
+    def sign(self, array: Tensor) -> Tensor:
+        return array.sign()
 
     def eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         return eigh_in_chunks(torch.linalg.eigh, torch.cat, matrices, self.eigh_batch)

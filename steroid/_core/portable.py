@@ -97,11 +97,36 @@ class PortableBackend:
     # The kernels below are optional. They use `self` only through the protocol, so they serve any backend.
 
     def namespace(self, xp: Any, crowded: bool) -> Any:
-        """The functions to compute with, given the library's namespace `xp`.
-
-        `crowded` announces arrays whose first axis is long while the others are tiny.
-        """
+        """The functions to compute with, given the library's namespace `xp`. `crowded` is always false."""
         return xp
+
+    def batch_last(self, array: Array) -> Array:
+        """`array` in the memory layout that suits a long first axis, while the others are tiny."""
+        return array
+
+    def take(self, array: Array, indices: Array, axis: int) -> Array:
+        """The standard's `take`, for indices of any shape. Neither they nor `axis` are negative."""
+        xp = namespace(array)
+        if indices.ndim == 1:
+            return xp.take(array, indices, axis=axis)
+        flat = xp.take(array, xp.reshape(indices, (-1,)), axis=axis)
+        return xp.reshape(flat, (*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :]))
+
+    def take_along(self, array: Array, indices: Array) -> Array:
+        """The standard's `take_along_axis` on the last axis, for indices that are not negative."""
+        return namespace(array).take_along_axis(array, indices, axis=-1)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """``left @ right``, where the matrices may be tiny and the batch long."""
+        return left @ right
+
+    def outer(self, left: Array, right: Array) -> Array:
+        """``left * right``, where each is broadcast along axes of the other. `left` has the batch axis."""
+        return left * right
+
+    def sign(self, array: Array) -> Array:
+        """The standard's `sign`, for any value at NaN."""
+        return namespace(array).sign(array)
 
     def eigvalsh(self, matrices: Array) -> Array:
         """The eigenvalues (..., m) alone."""

@@ -29,24 +29,24 @@ from steroid._core.protocol import Backend
 from steroid._core.registry import native_backend, resolve
 
 _CACHED_EYE = 64
-_CROWD = 64  # batch elements; from here, and up to
-_TINY_PROBLEM = 32  # unknowns each, loops run faster across the batch elements than within them
+_LONG_BATCH, _TINY_PROBLEM = 64, 32  # batch elements, and the unknowns of each
 
 
 class Workspace:
     """Creates arrays that match the user's, so that none strays to another device or dtype.
 
-    `library` is the arrays' own namespace, and `xp` is the backend's choice of functions for them.
+    `library` is the arrays' own namespace, and `xp` is the backend's choice of functions for them. The
+    optional kernels of `PortableBackend` are attributes.
     """
 
-    def __init__(self, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool) -> None:
+    def __init__(self, backend: Backend, library: Namespace, dtype: Any, device: Any) -> None:
         self.backend, self.library, self.dtype, self.device = backend, library, dtype, device
-        self.crowded = crowded
-        self.xp = self._optional("namespace")(library, crowded)
+        self.xp = self._optional("namespace")(library, False)
         self.eigvalsh, self.solve = self._optional("eigvalsh"), self._optional("solve")
-        self.add_rows = self._optional("add_rows")
+        self.take, self.take_along = self._optional("take"), self._optional("take_along")
+        self.matmul, self.outer = self._optional("matmul"), self._optional("outer")
+        self.add_rows, self.sign = self._optional("add_rows"), self._optional("sign")
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
-        self._takes_any_shape = getattr(self.xp, "takes_any_shape", False)
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
@@ -61,21 +61,14 @@ class Workspace:
         if is_lazy(array):
             raise InputError("this function does not take Dask arrays; call .compute() first")
         return cls._shared(
-            backend or native_backend(array), namespace(array), float_dtype(array), device_of(array), False
+            backend or native_backend(array), namespace(array), float_dtype(array), device_of(array)
         )
 
     @classmethod
-    def _shared(
-        cls, backend: Backend, library: Namespace, dtype: Any, device: Any, crowded: bool
-    ) -> "Workspace":
+    def _shared(cls, backend: Backend, library: Namespace, dtype: Any, device: Any) -> "Workspace":
         """One object for equal workspaces, so that it can be part of a cache key."""
-        key = (id(backend), library, dtype == library.float32, str(device), crowded)
-        return CACHE.get(key) or CACHE.remember(key, lambda: cls(backend, library, dtype, device, crowded))
-
-    def for_members(self, batch_size: int, unknowns: int) -> "Workspace":
-        """The workspace that suits this many problems of this size."""
-        crowded = batch_size >= _CROWD and unknowns <= _TINY_PROBLEM
-        return self._shared(self.backend, self.library, self.dtype, self.device, crowded)
+        key = (id(backend), library, dtype == library.float32, str(device))
+        return CACHE.get(key) or CACHE.remember(key, lambda: cls(backend, library, dtype, device))
 
     def using(self, choice: str | Backend | None) -> "Workspace":
         """The workspace in which the chosen backend computes on this one's arrays."""
@@ -92,7 +85,7 @@ class Workspace:
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
 
     def with_dtype(self, dtype: Any) -> "Workspace":
-        return self._shared(self.backend, self.library, dtype, self.device, self.crowded)
+        return self._shared(self.backend, self.library, dtype, self.device)
 
     @cached_property
     def widest(self) -> "Workspace":
@@ -143,9 +136,10 @@ class Workspace:
             )
         return self.cast(array)
 
-    def arranged(self, array: Array) -> Array:
-        """`array` in the memory order that the backend's functions keep."""
-        return self.xp.concat([array]) if self.crowded else array
+    def arranged(self, array: Array, unknowns: int) -> Array:
+        """A batch of problems with this many unknowns each, in the layout in which loops run fastest."""
+        is_long_and_thin = array.shape[0] >= _LONG_BATCH and unknowns <= _TINY_PROBLEM
+        return self._optional("batch_last")(array) if is_long_and_thin else array
 
     @property
     def is_on_cpu(self) -> bool:
@@ -172,11 +166,7 @@ class Workspace:
 
     def gather(self, array: Array, positions: Array) -> Array:
         """``array[..., positions]``, for positions of any shape."""
-        xp = self.xp
-        if positions.ndim == 1 or self._takes_any_shape:
-            return xp.take(array, positions, axis=array.ndim - 1)
-        flat = xp.take(array, xp.reshape(positions, (-1,)), axis=array.ndim - 1)
-        return xp.reshape(flat, (*array.shape[:-1], *positions.shape))
+        return self.take(array, positions, array.ndim - 1)
 
     def scatter(self, array: Array, positions: HostArray, size: int) -> Array:
         """Zeros (..., size) with `array` at the given distinct positions. The standard can only gather."""
@@ -187,8 +177,8 @@ class Workspace:
     def columns(self, matrices: Array, chosen: Array) -> Array:
         """From each matrix (..., n, R), its own columns `chosen` (..., k)."""
         if chosen.ndim == 2 and chosen.shape[0] == 1:
-            return self.xp.take(matrices, chosen[0, :], axis=matrices.ndim - 1)
-        return self.xp.take_along_axis(matrices, chosen[..., None, :], axis=-1)
+            return self.gather(matrices, chosen[0, :])
+        return self.take_along(matrices, chosen[..., None, :])
 
     def count(self, mask: Array) -> Array:
         """The number of true entries along the last axis."""

@@ -44,9 +44,9 @@ def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: i
     budget.hold(step * cost.held, job.work)
 
     def on_chunk(rows: slice) -> T:
-        own = ws.for_members(rows.stop - rows.start, cost.unknowns) if cost.unknowns else ws
-        with own.scope():
-            result = work(job.space.within(own), own.arranged(entries[rows, ...]))
+        with ws.scope():
+            own = entries[rows, ...]
+            result = work(job.space, ws.arranged(own, cost.unknowns) if cost.unknowns else own)
         job.progress.finish_elements(rows.stop - rows.start)
         return result
 

@@ -95,7 +95,7 @@ class Job:
         """The inverse of `widen`."""
         if self._touched is None:
             return vectors
-        return self.home.xp.take(vectors, self.home.from_host(self._touched), axis=vectors.ndim - 2)
+        return self.home.take(vectors, self.home.from_host(self._touched), axis=vectors.ndim - 2)
 
     def widen(self, vectors: Array) -> Array:
         """Vectors (..., n, R) at home, with zeros for the variables that sparse input does not touch."""

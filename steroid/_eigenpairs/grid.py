@@ -55,31 +55,31 @@ def _tables(dim: int, order: int, count: int) -> tuple[HostArray, HostArray, Hos
 def greedy_vectors(form: Packed, count: int, positive: bool) -> Array:
     """Vectors (B, n, count), each where the form is largest once the ones before are taken away."""
     ws, dim, order = form.space
-    xp = ws.library  # here each batch element's values lie side by side, whatever the backend likes elsewhere
+    xp = ws.xp
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
     values, picks = form.coordinates @ powers, []
     while True:
         best = xp.argmax(values if positive else xp.abs(values), axis=1)
-        picks.append(xp.take(grid, best, axis=0)[..., None])
+        picks.append(ws.take(grid, best, axis=0)[..., None])
         if len(picks) == count:
             return ws.xp.concat(picks, axis=-1)
-        values -= xp.take_along_axis(values, best[:, None], axis=1) * xp.take(overlaps, best, axis=0)
+        values -= ws.take_along(values, best[:, None]) * ws.take(overlaps, best, axis=0)
 
 
 def grid_peaks(form: Packed, sign: float, count: int, turn: int) -> Array:
     """Vectors (B, n, count): the highest peaks of `sign` times the form on a fine grid, turned in one of
     many ways. Where peaks run out, the directions that come nearest to being one."""
     ws, dim, order = form.space
-    xp = ws.library
+    xp = ws.xp
     grid, powers, neighbours = ws.table(_fine_tables, dim, order, _FINER * grid_size(form.space), turn)
     values = powers @ (sign * form.coordinates.mT)  # batch elements last, so that a neighbour is a whole row
     around = reduce(
-        xp.maximum, (xp.take(values, neighbours[k, :], axis=0) for k in range(neighbours.shape[0]))
+        xp.maximum, (ws.take(values, neighbours[k, :], axis=0) for k in range(neighbours.shape[0]))
     )
     # Values lie within (-1, 1), so every peak goes before every other direction.
     ranks = xp.where(values >= around, -1 - values, around - values).mT
     chosen = xp.argsort(ranks, axis=1, stable=False)[:, : min(count, grid.shape[0])]
-    return xp.reshape(xp.take(grid, xp.reshape(chosen, (-1,)), axis=0), (*chosen.shape, dim)).mT
+    return xp.reshape(ws.take(grid, xp.reshape(chosen, (-1,)), axis=0), (*chosen.shape, dim)).mT
 
 
 @cached
@@ -95,9 +95,9 @@ def _fine_tables(dim: int, order: int, count: int, turn: int) -> tuple[HostArray
 def two_lobes(form: Packed, positive: bool) -> Array:
     """Vectors (B, n, 2): where the form is largest, and where it is largest off that lobe."""
     ws, dim, order = form.space
-    xp = ws.library
+    xp = ws.xp
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
     heights = form.coordinates @ powers if positive else xp.abs(form.coordinates @ powers)
     first = xp.argmax(heights, axis=1)
-    second = xp.argmax(heights * xp.take(1 - _SHADE * xp.abs(overlaps), first, axis=0), axis=1)
-    return ws.xp.concat([xp.take(grid, best, axis=0)[..., None] for best in (first, second)], axis=-1)
+    second = xp.argmax(heights * ws.take(1 - _SHADE * xp.abs(overlaps), first, axis=0), axis=1)
+    return ws.xp.concat([ws.take(grid, best, axis=0)[..., None] for best in (first, second)], axis=-1)

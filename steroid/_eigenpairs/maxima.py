@@ -136,7 +136,7 @@ class Maxima:
         any_flat = bool(xp.any(pool.flat))
         for _ in range(self.count):
             best = xp.argmax(heights, axis=1, keepdims=True)
-            height, flat = (xp.take_along_axis(array, best, axis=1) for array in (heights, pool.flat))
+            height, flat = (ws.take_along(array, best) for array in (heights, pool.flat))
             vector = ws.columns(pool.vectors, best) * ws.cast(xp.isfinite(height))[:, None, :]
             picks.append((height, vector, flat))
             cosines = xp.sum(vector * pool.vectors, axis=1)

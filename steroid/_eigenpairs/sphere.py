@@ -62,7 +62,8 @@ def find_stationary(
 
 def as_starts(ws: Workspace, columns: Array) -> Array:
     """Columns (B, m, S) as batch elements (S B, m, 1), in the order of `repeat`."""
-    return ws.arranged(ws.xp.reshape(ws.xp.permute_dims(columns, (2, 0, 1)), (-1, columns.shape[1], 1)))
+    starts = ws.xp.reshape(ws.xp.permute_dims(columns, (2, 0, 1)), (-1, columns.shape[1], 1))
+    return ws.arranged(starts, 3 * columns.shape[1])
 
 
 def per_element(ws: Workspace, starts: Array, batch_size: int) -> Array:
@@ -74,7 +75,7 @@ def tangent_curvatures(points: Points) -> Array:
     """The sign times M (P, n, n), for a packed form. On each point's own vector it is made the identity."""
     ws, dim, order = points.form.space
     assert isinstance(points.near, Hessians)
-    outer, vector = ws.xp.multiply, points.vector
+    outer, vector = ws.outer, points.vector
     # Projecting A x^(d-2) takes only its image of x, which is known.
     across = outer(vector, points.slope.mT)
     hessian = (order - 1) * (across + across.mT - points.near.matrices[:, 0, ...]) + outer(
@@ -94,7 +95,7 @@ def tangent_solve(
         return (values * rows.mT - (order - 1) * project(form.curvatures(vectors, project(rows.mT)))).mT
 
     rows = project(project(targets)).mT
-    signs = ws.xp.sign(ws.xp.sum(rows * operator(rows), axis=-1, keepdims=True))
+    signs = ws.sign(ws.xp.sum(rows * operator(rows), axis=-1, keepdims=True))
     goal = 64 * ws.eps * norm(rows, keepdims=True)
     return project(
         conjugate_gradients(lambda rows: signs * operator(rows), signs * rows, goal, _SOLVING_STEPS).mT
@@ -114,9 +115,9 @@ def _run(
     steps: int,
     each_step: Callable[[], None],
 ) -> Points:
-    batch_size, dim, starts = vectors.shape
-    ws = form.space.ws.for_members(batch_size * starts, 3 * dim)
-    forms, sign = repeat(ws, form.for_starts(ws), batch_size, starts), as_starts(ws, signs[:, None, :])
+    batch_size, _, starts = vectors.shape
+    ws = form.space.ws
+    forms, sign = repeat(ws, form.for_starts(), batch_size, starts), as_starts(ws, signs[:, None, :])
     done = ws.zeros(batch_size * starts) > 0
 
     def advance(points: Points) -> Points:

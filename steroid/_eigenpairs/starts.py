@@ -34,7 +34,7 @@ def strongest(form: Packed, vectors: Array, count: int, positive: bool) -> tuple
     values = PowerMatrix(form.space, vectors).transpose(form.coordinates)
     heights = xp.where(occupied(ws, vectors), values if positive else xp.abs(values), -xp.inf)
     chosen = xp.argsort(-heights, axis=-1, stable=True)[:, : min(count, vectors.shape[-1])]
-    return ws.columns(vectors, chosen), xp.take_along_axis(values, chosen, axis=-1)
+    return ws.columns(vectors, chosen), ws.take_along(values, chosen)
 
 
 def start_pool(form: Packed, effort: float) -> Array:

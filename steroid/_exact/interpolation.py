@@ -138,7 +138,7 @@ def _positions(dim: int, order: int, size: int, start: int, stop: int) -> tuple[
 def _rows(space: Space, table: Array, positions: Array) -> Array:
     """The rows of a table (N, M) at positions (k, m), as (k, m * M)."""
     xp = space.ws.xp
-    return xp.reshape(xp.take(table, xp.reshape(positions, (-1,)), axis=0), (positions.shape[0], -1))
+    return xp.reshape(space.ws.take(table, positions, axis=0), (positions.shape[0], -1))
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -83,7 +83,7 @@ class ExactTerms:
         return self.options.fit == "nonnegative" and space.order % 2 == 0
 
     def _head(self, space: Space, weights: Array, vectors: Array) -> Terms:
-        return Terms(space.ws.xp.clip(weights, min=0.0) if self._needs_signs(space) else weights, vectors)
+        return Terms(space.ws.xp.maximum(weights, 0.0) if self._needs_signs(space) else weights, vectors)
 
     def _in_general(self, space: Space, targets: Array) -> Terms:
         if self._interpolates(space):

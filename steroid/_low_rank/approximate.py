@@ -88,7 +88,7 @@ def _on_the_highest_lobe(search: TermSearch, track: Fits, picks: Array) -> Fits:
 
     def settled(track: Fits, pick: int) -> Fits:
         weights, vectors = (
-            xp.take(array[..., pick : pick + 1], track.element, axis=0) for array in (heights, picks)
+            ws.take(array[..., pick : pick + 1], track.element, axis=0) for array in (heights, picks)
         )
         start = TermFit.of(track.fit.target, weights, vectors, search.exploring)
         return search.settled(replace(track, fit=start), _SETTLE_BRIEFLY)

@@ -65,7 +65,7 @@ class Catalecticant(Batch):
         values, vectors = ws.backend.eigh(matrices)
         falling = xp.argsort(-xp.abs(values), axis=-1)
         vectors = ws.columns(vectors, falling)
-        return cls(space, vectors, xp.take_along_axis(values, falling, axis=-1), vectors)
+        return cls(space, vectors, ws.take_along(values, falling), vectors)
 
     @property
     def sizes(self) -> Array:

@@ -76,15 +76,15 @@ class TermFit(Point):
         """A rough fit with the least-squares weights, which a `ridge` (B,) pulls to `anchor`, or to zero."""
         ws, _, order = target.space
         xp, contractions = ws.xp, target.ttsv(vectors)
-        cosines, values = xp.matmul(vectors.mT, vectors), xp.sum(contractions * vectors, axis=1)
+        cosines, values = ws.matmul(vectors.mT, vectors), xp.sum(contractions * vectors, axis=1)
         lower = whole_power(cosines, order - 1)
         gram, weights = lower * cosines, anchor
         if not fixed:
-            shifted = gram + xp.multiply(ridge[:, None, None] + 8 * ws.eps, ws.eye(vectors.shape[-1]))
+            shifted = gram + ws.outer(ridge[:, None, None] + 8 * ws.eps, ws.eye(vectors.shape[-1]))
             pulled = values if anchor is None else values + ridge[:, None] * anchor
             weights = ws.solve(shifted, pulled[..., None])[..., 0]
             weights = xp.abs(weights) if rules.positive else weights
-        slopes = contractions - xp.matmul(vectors * weights[:, None, :], lower)
+        slopes = contractions - ws.matmul(vectors * weights[:, None, :], lower)
         energy = 1 - xp.sum(weights * (values + xp.sum(slopes * vectors, axis=1)), axis=1)
         error, size = xp.sqrt(xp.maximum(energy, ws.eps)), norm(weights, 1)
         return cls(
@@ -125,7 +125,7 @@ class TermFit(Point):
         new = old + order * along
         # Times the weight's size, so that a zero weight keeps its vector and is not divided by.
         sizes = xp.where(old == 0, 1.0, xp.abs(old))
-        vectors = unit_columns(self.vectors * sizes + (change - self.vectors * along) * xp.sign(old))
+        vectors = unit_columns(self.vectors * sizes + (change - self.vectors * along) * ws.sign(old))
         if self.rules.positive:
             kept = ws.cast(new > 0)
             new, vectors = new * kept, vectors * kept
@@ -140,25 +140,23 @@ class TermFit(Point):
         near = self.near
         ws, dim, order = self.target.space
         xp, (batch_size, terms) = ws.xp, self.weights.shape
-        cosines, identity = xp.matmul(self.vectors.mT, self.vectors), ws.eye(terms)
+        cosines, identity = ws.matmul(self.vectors.mT, self.vectors), ws.eye(terms)
         lower = whole_power(cosines, order - 2)
-        plain, crossed = lower * cosines + xp.multiply(damping[:, None, None], identity), (order - 1) * lower
+        plain, crossed = lower * cosines + ws.outer(damping[:, None, None], identity), (order - 1) * lower
         if self.rules.regularization:
-            crossed = crossed + xp.multiply(order * self.ridge[:, None, None], identity)
+            crossed = crossed + ws.outer(order * self.ridge[:, None, None], identity)
         if self.penalty is not None:  # with its second-order part
-            diagonal = xp.multiply(self.penalty[:, None, None], identity)
+            diagonal = ws.outer(self.penalty[:, None, None], identity)
             plain, crossed = plain + diagonal, crossed + (2 * order - 2) * diagonal
         bending = divide(xp.full_like(self.weights, 1 - order), self.weights)
         flat = xp.reshape(targets.mT, (batch_size, terms * dim))
         if is_direct(dim, terms) and (near is None or isinstance(near, Hessians)):
             rows = self.vectors.mT[:, :, None, None, :]
-            blocks = xp.multiply(
-                xp.multiply(crossed[:, :, None, :], self.vectors[:, None, ...])[..., None], rows
-            )
-            blocks += xp.multiply(plain[:, :, None, :, None], ws.eye(dim)[:, None, :])
+            blocks = ws.outer(ws.outer(crossed[:, :, None, :], self.vectors[:, None, ...])[..., None], rows)
+            blocks += ws.outer(plain[:, :, None, :, None], ws.eye(dim)[:, None, :])
             if isinstance(near, Hessians):
                 hessian = near.matrices * bending[..., None, None]
-                blocks += xp.multiply(hessian[..., None, :], identity[:, None, :, None])
+                blocks += ws.outer(hessian[..., None, :], identity[:, None, :, None])
             solution = ws.solve(xp.reshape(blocks, (batch_size, terms * dim, terms * dim)), flat[..., None])
             return xp.reshape(solution, (batch_size, terms, dim)).mT
         rows = self.vectors.mT

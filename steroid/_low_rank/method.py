@@ -60,9 +60,7 @@ class ShortTerms:
         kept = xp.argsort(-xp.abs(weights), axis=-1, stable=True)[
             :, : min(self.rank or space.dim, weights.shape[1])
         ]
-        weights = xp.where(
-            ws.arange(kept.shape[1]) < counts[:, None], xp.take_along_axis(weights, kept, axis=-1), 0.0
-        )
+        weights = xp.where(ws.arange(kept.shape[1]) < counts[:, None], ws.take_along(weights, kept), 0.0)
         return Found(weights[:, None, :], ws.columns(vectors, kept), bounds, bounds < 0)
 
     def _member(self, space: Space, nonzero: int, targets: Array) -> Found:

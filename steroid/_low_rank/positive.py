@@ -41,7 +41,7 @@ class PositiveSearch(TermSearch):
         track = super().settled(track, stopping)
         ws, xp, fit = self.ws, self.ws.xp, track.fit
         places = ws.arange(self.length(fit))
-        parallel = xp.abs(xp.matmul(fit.vectors.mT, fit.vectors)) > 1 - ws.eps**0.5
+        parallel = xp.abs(ws.matmul(fit.vectors.mT, fit.vectors)) > 1 - ws.eps**0.5
         copies = xp.any(parallel & (places[:, None] < places), axis=1)
         kept = ws.cast(~copies)
         weights = xp.sum(ws.cast(parallel) * fit.weights[:, None, :], axis=-1) * kept

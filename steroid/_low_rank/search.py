@@ -159,7 +159,7 @@ class TermSearch(Search[TermFit]):
         """Vectors (ways * B, n, terms) that owe nothing to the tensor."""
         ws, tries = self.ws, restart_count(self.effort)
         table = ws.table(restart_vectors, self.space.dim, terms, tries)
-        return ws.xp.take(table, ws.arange(tries * batch_size) // batch_size, axis=0)
+        return ws.take(table, ws.arange(tries * batch_size) // batch_size, axis=0)
 
     def started(
         self, track: Fits, vectors: Array, weights: Array = None, ridge: float = _START_RIDGE

@@ -115,7 +115,7 @@ def _equilibrated(search: TermSearch, track: Fits, most: int) -> tuple[list[Fits
         for part in _shrunk(inner, seen + grown):
             before = replace(take(ws, uneven, part.element), work=part.work)
             terms = from_equilibrated(
-                part.fit.weights, part.fit.vectors, xp.take(back, part.element, axis=0), space.order
+                part.fit.weights, part.fit.vectors, ws.take(back, part.element, axis=0), space.order
             )
             after = replace(before, fit=TermFit.of(before.fit.target, *terms, search.exploring))
             after = update(ws, after, after.fit.error > search.goal, search.settled)

@@ -65,9 +65,7 @@ def noise_level(ws: Workspace, sizes: Array, tol: float) -> tuple[int, float] | 
     if length <= _SHORTEST_FLOOR:
         return None
     rank = _cut(ws, sizes).rank[:, None]
-    last, top, middle = (
-        xp.take_along_axis(sizes, at, axis=1) for at in (rank - 1, rank, (rank + length) // 2)
-    )
+    last, top, middle = (ws.take_along(sizes, at) for at in (rank - 1, rank, (rank + length) // 2))
     floors = xp.sqrt(xp.sum(xp.where(ws.arange(length) >= rank, sizes**2, 0.0), axis=1, keepdims=True))
     level = (top < _LEVEL * middle) & (rank <= length - _SHORTEST_FLOOR) & (middle > _ROUND_OFF * ws.eps)
     noisy = (level & (last > _OBVIOUS_DROP * top) & (floors > tol))[:, 0]

@@ -43,7 +43,7 @@ def true_first(ws: Workspace, mask: Array) -> Array:
 
 
 def take(ws: Workspace, batch: B, rows: Array) -> B:
-    return batch.combine(lambda array: ws.xp.take(array, rows, axis=0))
+    return batch.combine(lambda array: ws.take(array, rows, axis=0))
 
 
 def concat(ws: Workspace, batches: Sequence[B]) -> B:

@@ -108,7 +108,7 @@ def _average(space: Space, chunk: Array) -> Array:
     for done in range(2, space.order + 1):
         shape = (chunk.shape[0], tables.count(dim, done - 1) * dim, dim ** (space.order - done))
         opened, slots = xp.reshape(chunk, shape) / done, ws.table(tables.removals, dim, done)
-        chunk = sum(xp.take(opened, slots[slot, :], axis=1) for slot in range(done))
+        chunk = sum(ws.take(opened, slots[slot, :], axis=1) for slot in range(done))
     return xp.reshape(chunk, (chunk.shape[0], space.size))
 
 

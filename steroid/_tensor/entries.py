@@ -46,7 +46,7 @@ class Entries(NamedTuple):
         """A x^d (..., P) for the columns of `points` (..., n, P)."""
         ws = Workspace.of(self.values)
         product = math.prod(
-            ws.xp.take(points, ws.from_host(slot), axis=points.ndim - 2) for slot in self.indices.T
+            ws.take(points, ws.from_host(slot), axis=points.ndim - 2) for slot in self.indices.T
         )
         coefficients = self.values * ws.from_host(tables.multiplicities_of(self.indices))
         return (coefficients[..., None, :] @ product)[..., 0, :]

@@ -40,8 +40,8 @@ class Form(Batch):
         """What is left without these terms."""
         raise NotImplementedError
 
-    def for_starts(self, ws: Workspace) -> Self:
-        """The form in this workspace, ready to be repeated: a lone tensor is shared, not copied."""
+    def for_starts(self) -> Self:
+        """The form, ready to be repeated: a lone tensor is shared, not copied."""
         raise NotImplementedError
 
     def values(self, vectors: Array) -> Array:

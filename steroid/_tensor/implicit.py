@@ -81,7 +81,7 @@ class Implicit(Form):
     def minus(self, weights: Array, vectors: Array) -> "Remainder":
         return Remainder(self.space, False, self, weights, vectors, self.ttsv(vectors))
 
-    def for_starts(self, ws: Workspace) -> Self:
+    def for_starts(self) -> Self:
         return self
 
 

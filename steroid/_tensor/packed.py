@@ -35,13 +35,13 @@ class Packed(Form):
     def minus(self, weights: Array, vectors: Array) -> "Packed":
         return Packed.of(self.space, self.coordinates - sum_of_powers(self.space, weights, vectors))
 
-    def for_starts(self, ws: Workspace) -> Self:
-        return type(self)(self.space.within(ws), self.coordinates.shape[0] == 1, self.coordinates)
+    def for_starts(self) -> Self:
+        return type(self)(self.space, self.coordinates.shape[0] == 1, self.coordinates)
 
     def near(self, vectors: Array) -> "Hessians":
         ws, (batch_size, dim, count) = self.space.ws, vectors.shape
         entries = self._contract(self._by_matrix, vectors, self.space.order - 2)
-        cells = ws.xp.take(entries, ws.table(tables.dense_positions, dim, 2), axis=1)
+        cells = ws.take(entries, ws.table(tables.dense_positions, dim, 2), axis=1)
         matrices = ws.xp.reshape(cells.mT, (batch_size, count, dim, dim))
         return Hessians(_times(ws, matrices, vectors), matrices, ws)
 
@@ -62,7 +62,7 @@ class Packed(Form):
     def _contract(self, matrices: Array, vectors: Array, times: int) -> Array:
         ws, batch_size = self.space.ws, vectors.shape[0]
         if matrices.shape[0] == batch_size:
-            return ws.xp.matmul(matrices, self.space.monomials(vectors, times))
+            return ws.matmul(matrices, self.space.monomials(vectors, times))
         return as_batch(
             ws, matrices[0, ...] @ self.space.monomials(as_columns(ws, vectors), times), batch_size
         )
@@ -80,7 +80,7 @@ class Hessians(Expansion):
 
 
 def _times(ws: Workspace, matrices: Array, columns: Array) -> Array:
-    return ws.xp.matmul(matrices, columns.mT[..., None])[..., 0].mT
+    return ws.matmul(matrices, columns.mT[..., None])[..., 0].mT
 
 
 def contraction_bytes(space: Space, vectors: int) -> int:

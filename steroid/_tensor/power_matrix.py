@@ -62,7 +62,7 @@ class PowerMatrix:
         if space.order % 2:
             high = space.monomials(vectors, space.order // 2 + 1)
         if len(self._blocks) > 1:
-            low = space.ws.xp.take(low, self._low_rows, axis=low.ndim - 2)
+            low = space.ws.take(low, self._low_rows, axis=low.ndim - 2)
         pairs = [(low[..., a:b, :], high[..., c:, :]) for a, b, c in self._blocks]
         return [pair[::-1] if turned else pair for pair, turned in zip(pairs, self._turned, strict=True)]
 
@@ -111,9 +111,7 @@ def sum_of_powers(space: Space, weights: Array, vectors: Array) -> Array:
     """X l (..., N) for weights (..., R) and vectors (..., n, R) that are used only once."""
     if space.size * vectors.shape[-1] > TINY:
         return PowerMatrix(space, vectors).apply(weights)
-    return (
-        space.ws.xp.matmul(space.monomials(vectors, space.order), weights[..., None])[..., 0] * space.scales
-    )
+    return space.ws.matmul(space.monomials(vectors, space.order), weights[..., None])[..., 0] * space.scales
 
 
 def column_bytes(space: Space) -> int:

@@ -80,7 +80,7 @@ class Space(NamedTuple):
             product = xp.reshape(opened @ basis, (batch_size, stack, -1, positions.shape[0], target.dim))
             product = xp.reshape(product.mT, (batch_size, stack, -1, positions.shape[0]))
             stem, last = ws.table(tables.split, target.dim, changed, 1)
-            partial = xp.take(product, stem * target.dim + last, axis=2)
+            partial = ws.take(product, stem * target.dim + last, axis=2)
         return partial[..., 0] * target.scales
 
 

@@ -100,7 +100,7 @@ class Sparse(Implicit):
             yield self._coefficients[some, :], [self.slots[slot, some] for slot in range(self.space.order)]
 
     def _rows(self, columns: Array, slots: list[Array]) -> list[Array]:
-        return [self.space.ws.xp.take(columns, slot, axis=0) for slot in slots]
+        return [self.space.ws.take(columns, slot, axis=0) for slot in slots]
 
     def _scattered(self, products: Callable[[Array, list[Array]], Iterator[Array]], width: int) -> Array:
         ws, dim, _ = self.space

@@ -32,7 +32,7 @@ def errors_of(space: Space, targets: Array, terms: Terms, powers: Array | None =
     if powers is None and space.size * vectors.shape[-1] <= TINY:
         powers = space.powers(wide.cast(vectors))
     if powers is not None:
-        sums = space.ws.xp.matmul(wide.cast(terms.weights), powers.mT)
+        sums = space.ws.matmul(wide.cast(terms.weights), powers.mT)
     else:
         sums = sum_of_terms(space, wide.cast(terms.weights), vectors, given) * space.scales
     errors = wide.xp.max(norm(targets - sums), axis=-1)
@@ -57,7 +57,7 @@ def in_order(ws: Workspace, parts: Sequence[T], rows: Sequence[Array]) -> T:
     if rows[0].shape[0] == len(rows) == 1:
         return parts[0]
     original = ws.xp.argsort(ws.xp.concat(rows))
-    whole: T = type(parts[0])(*(ws.xp.take(array, original, axis=0) for array in join(ws, parts)))
+    whole: T = type(parts[0])(*(ws.take(array, original, axis=0) for array in join(ws, parts)))
     return whole
 
 
@@ -68,9 +68,7 @@ def by_case(ws: Workspace, cases: Array, solve: Callable[..., T], *arrays: Array
     found = dict(groups(ws, cases))
     if len(found) == 1:
         return solve(*found, *arrays)
-    parts = [
-        solve(case, *(ws.xp.take(array, rows, axis=0) for array in arrays)) for case, rows in found.items()
-    ]
+    parts = [solve(case, *(ws.take(array, rows, axis=0) for array in arrays)) for case, rows in found.items()]
     return in_order(ws, parts, list(found.values()))
 
 
@@ -96,7 +94,7 @@ def significant(ws: Workspace, weights: Array, tol: float) -> Array:
 def leading_signs(ws: Workspace, vectors: Array) -> Array:
     """The sign (..., 1, R) of each column's largest entry."""
     xp = ws.xp
-    return xp.sign(xp.take_along_axis(vectors, xp.argmax(xp.abs(vectors), axis=-2, keepdims=True), axis=-2))
+    return ws.sign(ws.take_along(vectors.mT, xp.argmax(xp.abs(vectors), axis=-2)[..., None])).mT
 
 
 def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
@@ -112,7 +110,7 @@ def canonical(space: Space, terms: Terms, positive: bool) -> Terms:
         weights, vectors = ws.columns(terms.weights, falling), ws.columns(terms.vectors, falling)
     if space.order % 2 == 0:
         return Terms(weights, vectors * leading_signs(ws, vectors))
-    signs = xp.sign(weights) if positive else leading_signs(ws, vectors)
+    signs = ws.sign(weights) if positive else leading_signs(ws, vectors)
     return Terms(weights * signs, vectors * signs)
 
 

@@ -46,7 +46,7 @@ def _repeats(ws: Workspace, pool: Array, cosine: float) -> Array:
         near = slice(max(0, own.start - _WINDOW // 2), min(own.stop + _WINDOW // 2, width))
         parallel = xp.abs(pool[..., near].mT @ pool[..., own]) > cosine
         found.append(xp.any(parallel & (places[..., near, None] < places[..., None, own]), axis=-2))
-    return xp.take_along_axis(xp.concat(found, axis=-1), xp.argsort(places, axis=-1), axis=-1)
+    return ws.take_along(xp.concat(found, axis=-1), xp.argsort(places, axis=-1))
 
 
 @cached

@@ -13,6 +13,7 @@ import steroid
 from libraries import host
 from steroid import BackendError, InputError
 from steroid._core.registry import native_backend
+from steroid._core.workspace import Workspace
 from steroid_backends.numpy import NumPyBackend
 from steroid_backends.torch import TorchBackend
 
@@ -170,18 +171,27 @@ def test_no_optional_library_is_loaded():
     )
 
 
-@pytest.mark.parametrize("members", [3, 200])
-def test_numpy_functions_for_crowds_match_the_plain_ones(rng, members):
-    backend = NumPyBackend()
-    xp, rows = backend.namespace(np, True), np.array([2, 0, 2])
-    plain, right = rng.standard_normal((members, 4, 3)), rng.standard_normal((members, 3, 4))
-    for array in (plain, xp.concat([plain])):
-        for axis in (0, 1, -1):
-            np.testing.assert_array_equal(xp.take(array, rows, axis=axis), plain.take(rows, axis))
-            np.testing.assert_array_equal(xp.concat([array, plain], axis=axis), np.concat([plain] * 2, axis))
-        for shape in ((members, 12), (members, -1, 2), (-1, 3)):
-            np.testing.assert_array_equal(xp.reshape(array, shape), plain.reshape(shape))
-        np.testing.assert_allclose(xp.matmul(array, right), plain @ right, atol=1e-14)
+@pytest.mark.parametrize("batch", [3, 200])
+def test_numpy_kernels_in_either_layout(rng, batch):
+    backend, rows = NumPyBackend(), np.array([2, 0, 2])
+    plain, right = rng.standard_normal((batch, 4, 3)), rng.standard_normal((batch, 3, 4))
+    for array in (plain, backend.batch_last(plain)):
+        for axis in (0, 1, 2):
+            np.testing.assert_array_equal(backend.take(array, rows, axis), plain.take(rows, axis))
+        np.testing.assert_allclose(backend.matmul(right, array), right @ plain, atol=1e-14)
+        np.testing.assert_array_equal(
+            backend.outer(array[:, :1, :1], np.eye(2)), plain[:, :1, :1] * np.eye(2)
+        )
         np.testing.assert_array_equal(backend.kron_rows(array, array, rows, rows), plain[:, rows] ** 2)
-        matrices = xp.matmul(array, array.mT) + np.eye(4)
+        matrices = backend.matmul(array, array.mT) + np.eye(4)
         np.testing.assert_allclose(matrices @ backend.solve(matrices, array), plain, atol=1e-12)
+
+
+def test_gathers(lib, rng):
+    plain, indices = host(lib.array(rng.standard_normal((2, 3, 4)))), rng.integers(3, size=(2, 1, 5))
+    array = lib.array(plain)
+    ws = Workspace.of(array)
+    with ws.scope():
+        taken, along = ws.take(array, ws.from_host(indices), 1), ws.take_along(array, ws.from_host(indices))
+    np.testing.assert_array_equal(host(taken), plain.take(indices, 1))
+    np.testing.assert_array_equal(host(along), np.take_along_axis(plain, indices, -1))

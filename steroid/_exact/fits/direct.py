@@ -22,7 +22,7 @@ def fit_full(space: Space, targets: Array, pool: Array) -> Array:
     """The paper's first form: X has all n^d rows."""
     ws = space.ws
     positions = ws.table(tables.dense_positions, space.dim, space.order)
-    matrix = ws.xp.take(space.monomials(pool, space.order), positions, axis=1)
+    matrix = ws.take(space.monomials(pool, space.order), positions, axis=1)
     return least_squares(ws, matrix, ws.gather(targets / space.scales, positions).mT).mT
 
 
