@@ -127,6 +127,12 @@ def norm(array: Array, axis: int = -1, *, keepdims: bool = False) -> Array:
     return xp.sqrt(add(array * array, axis=axis, keepdims=keepdims))
 
 
+def dot(left: Array, right: Array) -> Array:
+    """The dot products (B, 1, R) of two sets of columns (B, n, R)."""
+    xp = namespace(left)
+    return (np.add.reduce if xp is np else xp.sum)(left * right, axis=1, keepdims=True)
+
+
 def unit_columns(vectors: Array) -> Array:
     return divide(vectors, norm(vectors, -2, keepdims=True))
 

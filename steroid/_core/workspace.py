@@ -28,6 +28,7 @@ from steroid._core.portable import PortableBackend
 from steroid._core.protocol import Backend
 from steroid._core.registry import native_backend, resolve
 
+ROUND_OFF = 64  # times eps: what a short computation on numbers of size one may be off by
 _CACHED_EYE = 64
 _LONG_BATCH, _TINY_PROBLEM = 64, 32  # batch elements, and the unknowns of each
 
@@ -49,6 +50,7 @@ class Workspace:
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
+        self.round_off = ROUND_OFF * self.eps
         self.default_tol = 1e-5 if self.itemsize == 4 else 1e-12
         self.block_bytes = backend.block_bytes(device)
 

@@ -57,7 +57,7 @@ class BranchFit(Point):
             gram = (columns.mT @ columns) * (
                 mixing.mT @ mixing + ridge * _same_branch(problem, count, degree)
             )
-            floor = 64 * ws.eps * xp.linalg.diagonal(gram)[:, None, :] + ws.eps**2
+            floor = ws.round_off * xp.linalg.diagonal(gram)[:, None, :] + ws.eps**2
             solve = ws.backend.factorize(gram + ws.eye(count * degree) * floor)
             series = solve(xp.sum(mixing * (problem.target @ columns), axis=1)[..., None])
             # Near an exact fit, a second solve wins back what the normal equations lose.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide, norm
+from steroid._core.workspace import ROUND_OFF
 from steroid._decouple.units import Units
 from steroid._tensor.entries import distinct_rows
 
-_ROUND_OFF = 64  # times eps, in equilibrated units
 _MOST_ABSORBING = 2000  # branches; among more, a few linear ones do not matter
 _SAME_DIRECTION = 2.0**-44
 
@@ -103,7 +103,7 @@ def along(directions: HostArray, tables: HostArray, eps: float) -> Branches:
     sums = np.zeros((len(first), *tables.shape[1:]))
     np.add.at(sums, owners, tables)
     outputs, sizes, _ = np.linalg.svd(sums, full_matrices=False)
-    rows, columns = np.nonzero(sizes > eps * np.maximum(_ROUND_OFF * sizes[:, :1], 1))
+    rows, columns = np.nonzero(sizes > eps * np.maximum(ROUND_OFF * sizes[:, :1], 1))
     mixtures = outputs[rows, :, columns]
     return Branches.through_zero(
         directions[first[rows]], np.einsum("ro,rok->rk", mixtures, sums[rows]), mixtures.T
@@ -129,6 +129,6 @@ def with_linear_part(branches: Branches, matrix: HostArray, eps: float) -> Branc
 
 def _linear(matrix: HostArray, eps: float) -> Branches:
     outputs, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
-    outputs = outputs[:, sizes > _ROUND_OFF * eps]
+    outputs = outputs[:, sizes > ROUND_OFF * eps]
     inputs = outputs.T @ matrix  # unlike the SVD's own, these keep the matrix's zeros
     return Branches.through_zero(inputs, np.tile([0.0, 1.0], (len(inputs), 1)), outputs)

@@ -6,13 +6,15 @@ too many.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from steroid._core.arrays import Array, norm, unit_columns
 from steroid._core.seeded import gaussian, spread_vectors
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.values import ValueProblem
 from steroid._low_rank.subspace_power import powers_in_span
+from steroid._optimize.newton import NewtonPoint, newton
 from steroid._tensor.compression import numerical_rank, side_by_side
 from steroid._tensor.space import Space
 from steroid._tensor.vectors import distinct_columns
@@ -23,8 +25,7 @@ _LARGEST_SPAN = 200
 _WIDEST_HESSIAN = 100  # inputs
 _LARGEST_PAIRED_SPAN = 64
 _PAIR_STARTS = 128
-_PAIR_STEPS = 20
-_PAIR_RENEWAL = 5  # steps after which w is solved for afresh
+_PAIR_ROUNDS, _PAIR_STEPS = 4, 5
 _LONGEST_MOVE = 1 / 8
 
 
@@ -155,33 +156,53 @@ def paired_directions(problem: TableProblem) -> list[tuple[Array, Array]]:
     return sorted(found, key=lambda pair: -pair[0].shape[1])[:2]
 
 
+@dataclass(frozen=True, eq=False)
+class _PairFit(NewtonPoint):
+    """Gauss-Newton steps until w v^h has no component along the normals. `vector` holds v, and then w."""
+
+    space: Space
+    normals: tuple[Array]  # unfolded, (k, outputs, n, N'); in a tuple, since all starts share them
+
+    def linearized(self) -> tuple[Array, Array]:
+        """The components (B, k, 1), and their Jacobians along the two spheres."""
+        ws, dim, order = self.space
+        [normals], v, w = self.normals, self.vector[:, :dim, :], self.vector[:, dim:, :]
+        opened = _opened(self.space, normals, v)
+        by_w = (opened @ v[:, None, ...])[..., 0]
+        components = by_w @ w
+        by_v = order * ((w.mT[:, None, ...] @ opened)[..., 0, :] - components * v.mT)
+        return components, ws.xp.concat([by_v, by_w - components * w.mT], axis=-1)
+
+    def newton_step(self) -> tuple[Array, Array]:
+        ws, (components, jacobians) = self.space.ws, self.linearized()
+        gram = jacobians.mT @ jacobians + 4 * ws.round_off * ws.eye(self.vector.shape[1])
+        step = -ws.solve(gram, jacobians.mT @ components)
+        return step, norm(step[:, : self.space.dim, :], 1, keepdims=True)
+
+    def moved(self, step: Array) -> Self:
+        v, w = (self.vector + step)[:, : self.space.dim, :], (self.vector + step)[:, self.space.dim :, :]
+        return replace(self, vector=self.space.ws.xp.concat([unit_columns(v), unit_columns(w)], axis=1))
+
+
+def _opened(space: Space, normals: Array, vectors: Array) -> Array:
+    """The normals contracted with v^(h-1), (B, k, outputs, n), for vectors (B, n, 1)."""
+    powers = space.of_order(space.order - 1).powers(vectors[..., 0].mT)
+    return space.ws.xp.permute_dims(normals @ powers, (3, 0, 1, 2))
+
+
 def _pairs_orthogonal_to(space: Space, normals: Array) -> tuple[Array, Array]:
-    """Gauss-Newton steps on v and w, from many starts, until w v^h has no component."""
-    ws, xp, (count, outputs, _), dim = space.ws, space.ws.xp, normals.shape, space.dim
-    slices = xp.reshape(space.unfold(normals, 1), (count * outputs * dim, -1))
-    vectors = ws.table(spread_vectors, dim, _PAIR_STARTS)
-    for step in range(_PAIR_STEPS):
-        opened = xp.reshape(
-            (slices @ space.of_order(space.order - 1).powers(vectors)).mT, (-1, count, outputs, dim)
-        )
-        points = vectors.mT[..., None]
-        matrices = (opened @ points[:, None, ...])[..., 0]
-        if step % _PAIR_RENEWAL == 0:
-            mixtures = ws.backend.svd(matrices)[2][:, -1:, :].mT
-        components = matrices @ mixtures
-        by_vector = space.order * ((mixtures.mT[:, None, ...] @ opened)[..., 0, :] - components * points.mT)
-        jacobians = xp.concat([by_vector, matrices - components * mixtures.mT], axis=-1)
-        gram = jacobians.mT @ jacobians + 256 * ws.eps * ws.eye(dim + outputs)
-        change = -ws.solve(gram, jacobians.mT @ components)
-        moves = change[:, :dim, 0]
-        change = change / xp.maximum(norm(moves) / _LONGEST_MOVE, 1.0)[:, None, None]
-        vectors, mixtures = (
-            unit_columns(vectors + change[:, :dim, 0].mT),
-            unit_columns(mixtures + change[:, dim:, :]),
-        )
-    [roots] = xp.nonzero((norm(components[..., 0]) < ws.eps**0.5) & (norm(moves) < ws.eps**0.3))
-    if not roots.shape[0]:
-        return vectors[:, :0], mixtures[:0, :, 0].mT
-    vectors, mixtures = ws.gather(vectors, roots), ws.gather(mixtures[..., 0].mT, roots)
-    kept = distinct_columns(ws, vectors, closeness=ws.eps**0.5)
-    return kept, ws.gather(mixtures, xp.argmax(xp.abs(vectors.mT @ kept), axis=0))
+    """Distinct v (n, r) and their w (outputs, r), with w v^h orthogonal to the normals (k, outputs, N)."""
+    ws, xp, dim, normals = space.ws, space.ws.xp, space.dim, space.unfold(normals, 1)
+    v = ws.table(spread_vectors, dim, _PAIR_STARTS).mT[..., None]
+    for _ in range(_PAIR_ROUNDS):
+        # For a given v the best w is a singular vector, which small steps would not always reach.
+        w = ws.backend.svd((_opened(space, normals, v) @ v[:, None, ...])[..., 0])[2][:, -1:, :].mT
+        start = _PairFit(xp.concat([v, w], axis=1), space, (normals,))
+        fit, stopped = newton(ws, start, _PAIR_STEPS, _LONGEST_MOVE, ws.eps**0.3)
+        v = fit.vector[:, :dim, :]
+    [roots] = xp.nonzero(stopped & (norm(fit.linearized()[0][..., 0]) < ws.eps**0.5))
+    pairs = ws.gather(fit.vector[..., 0].mT, roots)
+    if roots.shape[0]:
+        kept = distinct_columns(ws, pairs[:dim, :], closeness=ws.eps**0.5)
+        pairs = ws.gather(pairs, xp.argmax(xp.abs(pairs[:dim, :].mT @ kept), axis=0))
+    return pairs[:dim, :], pairs[dim:, :]

@@ -122,7 +122,7 @@ def _whitening(ws: Workspace, centred: Array) -> tuple[Array, Array]:
     even = centred / spans
     variances, axes = ws.backend.eigh(even.mT @ even / even.shape[0])
     # A direction in which the samples do not vary is left as it is.
-    deviations = xp.sqrt(xp.where(variances > 64 * ws.eps * xp.max(variances), variances, 1.0))
+    deviations = xp.sqrt(xp.where(variances > ws.round_off * xp.max(variances), variances, 1.0))
     return (axes / deviations).mT / spans, spans[:, None] * axes * deviations
 
 

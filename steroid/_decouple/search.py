@@ -64,7 +64,7 @@ class BranchSearch(Search[BranchFit]):
     ) -> None:
         super().__init__(problem.ws, effort, progress)
         self.problem, self.budget = problem, budget
-        self.goal = goal_within(tol, self.ws.eps, 64 * self.ws.eps)
+        self.goal = goal_within(tol, self.ws.eps, self.ws.round_off)
         self._reserve(1, 1)
         spans = derivative_spans(problem, tol)
         self.lower_bound = max((span.least for span in spans), default=0)
@@ -164,7 +164,7 @@ class BranchSearch(Search[BranchFit]):
         return self.better(track, self.best_of(track, free, _FINISH)).fit
 
     def _is_rough(self, fit: BranchFit) -> bool:
-        return max(self.goal / _MARGIN, 64 * self.ws.eps) < float(fit.error[0])
+        return max(self.goal / _MARGIN, self.ws.round_off) < float(fit.error[0])
 
     def length(self, fit: BranchFit) -> int:
         return fit.count

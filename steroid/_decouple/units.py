@@ -4,14 +4,16 @@ They are the likeliest ones if the coefficients were drawn from one normal distr
 least-squares fit of their logarithms, that is little moved by a few which happen to be small.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from steroid._core.arrays import HostArray
+from steroid._core.workspace import ROUND_OFF, Workspace
 from steroid._decouple.terms import TermList
+from steroid._optimize.newton import NewtonPoint, newton
 
-_ROUND_OFF = 64  # times eps
 _STEPS = 50
 _SETTLED = 1e-3  # in the logarithm of a unit
 _LONGEST_STEP = 1.0  # in the logarithm of any term
@@ -39,7 +41,7 @@ def equilibrating_units(terms: TermList, eps: float) -> Units:
     even the best units leave one tiny, the map does hold round-off, and such coefficients get no say.
     """
     units, sizes = _likeliest(terms), np.abs(terms.coefficients)
-    suspect = (sizes > 0) & (sizes < _ROUND_OFF * eps * sizes.max(axis=1, keepdims=True))
+    suspect = (sizes > 0) & (sizes < ROUND_OFF * eps * sizes.max(axis=1, keepdims=True))
     if np.any(np.abs(units.applied(terms).coefficients[suspect]) < eps**0.5):
         return _likeliest(TermList(terms.powers, np.where(suspect, 0.0, terms.coefficients)))
     return units
@@ -51,35 +53,47 @@ def with_inputs(terms: TermList, inputs: HostArray) -> Units:
     return Units(inputs, np.exp(_shares(sizes)[1]))
 
 
+@dataclass(frozen=True, eq=False)
+class _Likelihood(NewtonPoint):
+    """The likelihood as a function of `vector` (1, n, 1), the logarithms of the inputs' units."""
+
+    terms: TermList  # with the logarithms of the coefficients' sizes
+    axes: tuple[HostArray]  # (n, k): the changes of units that do more than scale whole outputs
+
+    def newton_step(self) -> tuple[HostArray, HostArray]:
+        (powers, sizes), [axes] = self.terms, self.axes
+        present, shares = np.isfinite(sizes), _shares(sizes + powers @ self.vector.ravel())[0]
+        counts = present.sum(axis=1, keepdims=True)
+        gradient = axes.T @ ((counts * shares - present).sum(axis=0) @ powers)
+        hessian = 2 * axes.T @ _covariance(powers, counts, shares) @ axes + _SETTLED * np.eye(len(gradient))
+        step = -axes @ np.linalg.solve(hessian, gradient)
+        return step[None, :, None], np.ptp(powers @ step).reshape(1, 1, 1)
+
+    def moved(self, step: HostArray) -> Self:
+        return replace(self, vector=self.vector + step)
+
+
 def _likeliest(terms: TermList) -> Units:
+    """The units of greatest likelihood. Least squares on the logarithms gives the start."""
     present, powers = terms.coefficients != 0, terms.powers.astype(float)
     sizes = np.log(np.abs(terms.coefficients), out=np.full(present.shape, -np.inf), where=present)
     counts = present.sum(axis=1, keepdims=True)
-
-    def covariance(shares: HostArray) -> HostArray:
-        """Of the exponents within each output, summed over the terms."""
-        means = shares @ powers
-        total: HostArray = powers.T * (counts * shares).sum(axis=0) @ powers - means.T @ (counts * means)
-        return total
-
-    even = present / counts
-    spreads, axes = np.linalg.eigh(covariance(even))
+    spreads, axes = np.linalg.eigh(_covariance(powers, counts, present / counts))
     kept = spreads > _FLAT * max(spreads[-1], 1)
     axes = axes[:, kept] / np.sqrt(spreads[kept])
-    # Least squares gives the start, and Newton's method the rest.
     known = np.where(present, sizes, 0.0)
-    centred = present * (known - (even * known).sum(axis=1, keepdims=True))
+    centred = present * (known - known.sum(axis=1, keepdims=True) / counts)
     logs = -axes @ (axes.T @ (centred.sum(axis=0) @ powers))
-    for _ in range(_STEPS):
-        shares = _shares(sizes + powers @ logs)[0]
-        slope = axes.T @ ((counts * (shares - even)).sum(axis=0) @ powers)
-        curvature = 2 * axes.T @ covariance(shares) @ axes + _SETTLED * np.eye(len(slope))
-        step = axes @ np.linalg.solve(curvature, slope)
-        reach = np.ptp(powers @ step)
-        logs -= step / max(1.0, reach / _LONGEST_STEP)
-        if reach < _SETTLED:
-            break
+    start = _Likelihood(logs[None, :, None], TermList(powers, sizes), (axes,))
+    logs = newton(Workspace.of(logs), start, _STEPS, _LONGEST_STEP, _SETTLED)[0].vector.ravel()
     return Units(np.exp(logs), np.exp(_shares(sizes + powers @ logs)[1]))
+
+
+def _covariance(powers: HostArray, counts: HostArray, shares: HostArray) -> HostArray:
+    """That (n, n) of the exponents within each output, weighted by `shares` (o, T), and summed."""
+    means = shares @ powers
+    total: HostArray = powers.T * (counts * shares).sum(axis=0) @ powers - means.T @ (counts * means)
+    return total
 
 
 def _shares(sizes: HostArray) -> tuple[HostArray, HostArray]:

@@ -103,7 +103,7 @@ def _climbed_locally(form: Sparse, some: list[Seed], best: int, sign: float, pro
     vectors = jittered(local, ws.from_host(starts))[None, ...]
     values = local.values(vectors)
     signs = ws.xp.full_like(values, sign) if sign else ws.xp.where(values < 0, -1.0, ws.xp.ones_like(values))
-    ends = maximize(local, vectors, signs, _LOCAL_STEPS, progress.step)
-    falling = ws.xp.argsort(-(ends.sign * ends.value)[:, 0, 0], stable=True)
+    ends = maximize(local, vectors, signs, _LOCAL_STEPS, progress.step)[0]
+    falling = ws.xp.argsort(-ends.value[:, 0, 0], stable=True)
     peaks = distinct_columns(ws, ws.gather(ends.vector[..., 0].mT, falling), _SAME_PEAK)
     return ws.add_rows(peaks[:, : min(best, peaks.shape[1])], ws.from_host(variables), dim)

@@ -21,7 +21,7 @@ def pair_sensitivity(form: Form, values: Array, vectors: Array) -> Sensitivity:
             return tangent_solve(form, values, vectors, contractions, across)
         own = vectors.mT[..., None] * vectors.mT[..., None, :]
         tangent = ws.eye(dim) - own
-        hessian = values.mT[..., None] * ws.eye(dim) - (order - 1) * form.near(vectors).matrices
+        hessian = values.mT[..., None] * ws.eye(dim) - (order - 1) * form.expansion(vectors).matrices
         # A flat direction has no derivative. The shift keeps it finite.
         system = tangent @ hessian @ tangent + own + 16 * ws.eps * ws.eye(dim)
         moves = ws.solve(

@@ -10,7 +10,7 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.data_starts import jittered, seeds
 from steroid._eigenpairs.maxima import Maxima, Peaks
-from steroid._eigenpairs.sphere import Points, per_element
+from steroid._eigenpairs.sphere import Points, maximize, per_element
 from steroid._eigenpairs.starts import start_count
 from steroid._optimize.batch import concat, split
 from steroid._tensor.form import Form
@@ -51,11 +51,12 @@ class ImplicitMaxima(Maxima):
         ws, xp = self.form.space.ws, self.form.space.ws.xp
         if self.form.space.order % 2:
             starts = xp.where(self.sign * self.form.values(starts)[:, None, :] < 0, -starts, starts)
-        points = super()._climbed(peaks, starts, _TRIAL_STEPS)
-        heights = self.sign * points.value[:, 0, 0]
+        signs = xp.full_like(starts[:, 0, :], self.sign)
+        points, converged = maximize(self.form, starts, signs, _TRIAL_STEPS, self.progress.step)
+        heights = points.value[:, 0, 0]
         known = -xp.sort(-xp.concat([peaks.heights[0, :], heights]))
         bar = known[self.count - 1] - _SHORTFALL * xp.abs(known[self.count - 1])
-        hopeful = split(ws, points, (heights >= bar) & ~points.done)[0]
+        hopeful = split(ws, points, (heights >= bar) & ~converged)[0]
         if hopeful is None:
             return points
         return concat(ws, [points, super()._climbed(peaks, per_element(ws, hopeful.vector, 1), steps)])

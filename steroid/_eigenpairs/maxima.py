@@ -8,7 +8,7 @@ from steroid._core.progress import Progress
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.grid import grid_peaks, grid_size, has_grid
-from steroid._eigenpairs.sphere import Points, maximize, per_element, sphere_bytes, tangent_curvatures
+from steroid._eigenpairs.sphere import Points, maximize, per_element, sphere_bytes
 from steroid._eigenpairs.starts import MAX_STEPS, start_count, start_pool, strongest
 from steroid._exact.steroid.tree import tree_bytes
 from steroid._optimize.batch import Batch, choose, iterate, update
@@ -75,7 +75,7 @@ class Maxima:
         starts = self._starts(peaks.form, batch_size, turn)
         points = self._climbed(peaks, starts, MAX_STEPS)
         is_top, flat = self._classified(points)
-        heights = xp.where(is_top, self.sign * points.value[:, 0, 0], -xp.inf)
+        heights = xp.where(is_top, points.value[:, 0, 0], -xp.inf)
         heights, flat = (
             per_element(ws, array[:, None, None], batch_size)[:, 0, :] for array in (heights, flat)
         )
@@ -91,7 +91,7 @@ class Maxima:
 
     def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
         signs = peaks.form.space.ws.xp.full_like(starts[:, 0, :], self.sign)
-        return maximize(peaks.form, starts, signs, steps, self.progress.step)
+        return maximize(peaks.form, starts, signs, steps, self.progress.step)[0]
 
     def _starts(self, form: Form, batch_size: int, turn: int) -> Array:
         assert isinstance(form, Packed)
@@ -110,7 +110,7 @@ class Maxima:
     def _classified(self, points: Points) -> tuple[Array, Array]:
         """Which points (P,) are local maxima, and which are flat in some direction."""
         ws, xp = points.form.space.ws, points.form.space.ws.xp
-        least = xp.min(ws.eigvalsh(tangent_curvatures(points)), axis=1)
+        least = xp.min(ws.eigvalsh(points.curvatures()), axis=1)
         is_top = (
             (points.residuals <= self.tol)
             & (least > -flatness(ws.eps))
@@ -123,11 +123,11 @@ class Maxima:
         """A flat point may be a terrace, or a trough. It is a top if nothing near it is higher."""
         points = verdict.points
         ws, dim, _ = points.form.space
-        curvatures, axes = ws.backend.eigh(tangent_curvatures(points))
+        curvatures, axes = ws.backend.eigh(points.curvatures())
         level = axes * ws.cast(curvatures < flatness(ws.eps))[:, None, :]
         moves = _PROBE_LENGTH * unit_columns(level @ ws.table(random_vectors, dim, _PROBES, 0))
         around = points.form.values(unit_columns(points.vector + ws.xp.concat([moves, -moves], axis=-1)))
-        rise = ws.xp.max(self.sign * (around - points.value[:, 0, :]), axis=1)
+        rise = ws.xp.max(self.sign * around - points.value[:, 0, :], axis=1)
         return replace(verdict, is_top=rise <= self.tol)
 
     def _highest_distinct(self, pool: Peaks) -> Peaks:

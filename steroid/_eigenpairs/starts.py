@@ -55,7 +55,7 @@ def dominant_eigenvector(form: Packed, positive: bool, effort: float) -> Array:
 def _climbed(form: Packed, vectors: Array, values: Array, positive: bool, steps: int) -> Array:
     ws, xp = form.space.ws, form.space.ws.xp
     signs = xp.where((values < 0) & (not positive), -1.0, xp.ones_like(values))
-    return per_element(ws, maximize(form, vectors, signs, steps).vector, vectors.shape[0])
+    return per_element(ws, maximize(form, vectors, signs, steps)[0].vector, vectors.shape[0])
 
 
 def candidates(residual: Packed, count: int, positive: bool) -> Array:

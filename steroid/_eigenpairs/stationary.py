@@ -15,12 +15,11 @@ from steroid._core.seeded import gaussian, random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.maxima import closeness
 from steroid._eigenpairs.sphere import (
+    Points,
     find_stationary,
     maximize,
     per_element,
     sphere_bytes,
-    standing,
-    tangent_curvatures,
 )
 from steroid._eigenpairs.starts import MAX_STEPS, start_count, start_pool, strongest
 from steroid._exact.steroid.tree import tree_bytes
@@ -82,7 +81,7 @@ class Stationary:
         signs = xp.concat(
             [sign * xp.ones_like(side[:, 0, :]) for sign, side in zip((1, -1), sides, strict=True)], axis=1
         )
-        tops = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS).vector, 1)
+        tops = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS)[0].vector, 1)
         # A generic tensor has 1 + (d-1) + ... + (d-1)^(n-1) pairs, counting the complex ones.
         expected = sum((self.order - 1) ** k for k in range(min(self.dim, 12)))
         fill = int(min(max(_PER_PAIR * expected, _SMALLEST_ROUND), _FIRST_ROUND, self.most_starts + 1))
@@ -105,11 +104,11 @@ class Stationary:
     def _converged(self, starts: Array) -> Array:
         """Where the starts (n, S) end, if that is a stationary point; the most accurate first."""
         ws, xp = self.ws, self.ws.xp
-        points = find_stationary(self.form, starts[None, ...], _STEPS, self.progress.step)
+        points, stopped = find_stationary(self.form, starts[None, ...], _STEPS, self.progress.step)
         vectors, residuals = points.vector[..., 0].mT, points.residuals
-        [slow] = xp.nonzero(~points.done & (residuals < max(_NEARLY_THERE, self.tol)))
+        [slow] = xp.nonzero(~stopped & (residuals < max(_NEARLY_THERE, self.tol)))
         if slow.shape[0]:
-            more = find_stationary(
+            more, _ = find_stationary(
                 self.form, ws.gather(vectors, slow)[None, ...], _MORE_STEPS, self.progress.step
             )
             vectors, residuals = (
@@ -130,7 +129,7 @@ class Stationary:
         if merged.shape[1] <= known:
             return
         new = merged[:, known:]
-        curvatures = ws.eigvalsh(tangent_curvatures(standing(self.form, new[None, ...])))
+        curvatures = ws.eigvalsh(Points.of(self.form, new[None, ...]).curvatures())
         flat = ws.backend.to_host(xp.min(xp.abs(curvatures), axis=1) < flatness(ws.eps))
         self.regular = xp.concat([self.regular, ws.gather(new, ws.from_host(np.flatnonzero(~flat)))], axis=1)
         if flat.any():
@@ -164,9 +163,9 @@ class Stationary:
 
     def _is_on_a_curve(self, vector: Array) -> bool:
         """Whether Newton's method stays away, after a step along the flattest direction."""
-        ws, xp, here = self.ws, self.ws.xp, standing(self.form, vector)
-        curvatures, axes = ws.backend.eigh(tangent_curvatures(here))
+        ws, xp, here = self.ws, self.ws.xp, Points.of(self.form, vector)
+        curvatures, axes = ws.backend.eigh(here.curvatures())
         flattest = ws.columns(axes, xp.argmin(xp.abs(curvatures), axis=1, keepdims=True))
-        there = find_stationary(self.form, unit_columns(vector + _PROBE_LENGTH * flattest), _MORE_STEPS)
+        there, _ = find_stationary(self.form, unit_columns(vector + _PROBE_LENGTH * flattest), _MORE_STEPS)
         away = xp.sum((there.vector - vector) ** 2) > (_PROBE_LENGTH / 4) ** 2
         return bool(away & (xp.abs(xp.sum(there.value - here.value)) <= SAME_VALUE * self.tol))

@@ -39,7 +39,7 @@ def rank_bound(space: Space, sizes: Array, tol: float) -> Array:
 def widest_gap(space: Space, sizes: Array, least: int) -> tuple[Array, Array]:
     """The rank (B,), from `least` on, after which the singular values drop most, and by what factor."""
     xp = space.ws.xp
-    floored = sizes[:, least - 1 :] + 64 * space.ws.eps
+    floored = sizes[:, least - 1 :] + space.ws.round_off
     drops = (
         floored / xp.concat([floored[:, 1:], floored[:, -1:]], axis=1)
         if floored.shape[1] > 1

@@ -74,7 +74,7 @@ def _candidates(fit: TermFit) -> Array:
     residual = Packed.of(space, fit.residual.coordinates / _error(fit))
     stages = [distinct(ws, starting_vectors(residual, space.size, 4 * space.dim))[0]]
     for steps in (_HALFWAY, _TO_THE_TOP):
-        climbed = maximize(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)
+        climbed = maximize(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)[0]
         stages.insert(0, per_element(ws, climbed.vector, 1))
     return ws.xp.concat(stages, axis=-1)
 

@@ -10,8 +10,6 @@ from steroid._low_rank.least_squares import Rules, TermFit
 from steroid._tensor.form import Form
 from steroid._tensor.packed import Packed
 
-_TIED = 64  # times eps
-
 
 def term_sensitivity(form: Form, weights: Array, vectors: Array) -> Sensitivity:
     ws, _, order = form.space
@@ -29,7 +27,7 @@ def term_sensitivity(form: Form, weights: Array, vectors: Array) -> Sensitivity:
     pull = xp.sum(xp.sum(fit.slopes * vectors, axis=1) * fit.weights, axis=1)
     fit = replace(fit, penalty=divide(pull, fit.size**2))
     damping = xp.full_like(fit.error, 16 * ws.eps)
-    return Sensitivity(order, lambda contractions: fit.solve(contractions, damping, 64 * ws.eps), turn)
+    return Sensitivity(order, lambda contractions: fit.solve(contractions, damping, ws.round_off), turn)
 
 
 def _resolvent(form: Form, weights: Array, vectors: Array, contractions: Array) -> Array:
@@ -42,4 +40,4 @@ def _resolvent(form: Form, weights: Array, vectors: Array, contractions: Array) 
         values, axes = weights[:, 0, :], vectors
         beyond = tangent_solve(form, weights, vectors, contractions, lambda y: y - axes @ (axes.mT @ y))
     gaps = weights - values[..., None]
-    return beyond + axes @ xp.where(xp.abs(gaps) > _TIED * ws.eps, divide(axes.mT @ contractions, gaps), 0.0)
+    return beyond + axes @ xp.where(xp.abs(gaps) > ws.round_off, divide(axes.mT @ contractions, gaps), 0.0)

@@ -159,7 +159,7 @@ class ImplicitTerms:
         """Restricting a tensor lowers its singular values, so this holds whatever the subspace."""
         ws = form.space.ws
         sizes = ws.backend.svd(core.space.unfold(core.coordinates, 1))[1]
-        return int(numerical_rank(sizes, (self.request.tol + 64 * ws.eps) * form.norm_bound())[0])
+        return int(numerical_rank(sizes, (self.request.tol + ws.round_off) * form.norm_bound())[0])
 
 
 def _greedy(gram: Array, values: Array, count: int, positive: bool) -> tuple[Array, Array]:

@@ -53,7 +53,7 @@ class TermFit(Point):
     @classmethod
     def of(cls, target: Form, weights: Array, vectors: Array, rules: Rules, penalty: Array = None) -> Self:
         residual = target.minus(weights, vectors)
-        near = residual.near(vectors) if rules.newton else None
+        near = residual.expansion(vectors) if rules.newton else None
         slopes = residual.ttsv(vectors) if near is None else near.ttsv
         error, size = residual.norms(), norm(weights, 1)
         cost = (

@@ -24,7 +24,6 @@ from steroid._tensor.terms import Terms, by_case, either, errors_of, one_by_one,
 from steroid._tensor.vectors import distinct
 
 _CHEAP_BASIC = 1000  # unique entries; for more, only one pass of the basic fit is worth a try
-_ROUND_OFF = 64  # times eps
 _KEEP, _TRY_BASIC, _GAVE_UP = range(3)
 
 
@@ -166,7 +165,7 @@ class ShortTerms:
         own_error, other_error = (xp.maximum(errors_of(space, targets, terms), tol) for terms in (own, other))
         own_count, other_count = (ws.count(terms.weights[:, 0, :] != 0) for terms in (own, other))
         # Where round-off keeps both above the tolerance, a longer sum must be much nearer to count.
-        floor = _ROUND_OFF * ws.eps
+        floor = ws.round_off
         alike = (xp.maximum(own_error, floor) == xp.maximum(other_error, floor)) & (
             (own_error > tol) == (other_error > tol)
         )

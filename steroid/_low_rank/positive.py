@@ -59,7 +59,7 @@ class PositiveSearch(TermSearch):
             height = fit.residual.values(added)
             first = ws.cast(empty & (xp.cumulative_sum(ws.cast(empty), axis=1) == 1))
             # A term gains half its squared weight over the error, which must show above round-off.
-            useful = (height[:, 0] > 0) & (height[:, 0] ** 2 > 64 * ws.eps * fit.error)
+            useful = (height[:, 0] > 0) & (height[:, 0] ** 2 > ws.round_off * fit.error)
             first = first * ws.cast(useful)[:, None]
             start = TermFit.of(
                 fit.target, fit.weights + height * first, fit.vectors + added * first[:, None, :], fit.rules

@@ -17,7 +17,6 @@ from steroid._tensor.terms import by_case
 _LEAST_DROP = 2
 # Noise alone drops by the factor t, with k values to go, about once in t^k times.
 _CLEAR_ODDS, _CERTAIN_ODDS = 1e3, 1e6
-_ROUND_OFF = 64  # times eps
 _OBVIOUS_DROP, _SHORTEST_FLOOR, _LEVEL = 10, 4, 4  # what it takes to call input noisy without being asked
 _TRIPLES = 4  # of slices; a term may be weak in one of them
 
@@ -67,7 +66,7 @@ def noise_level(ws: Workspace, sizes: Array, tol: float) -> tuple[int, float] | 
     rank = _cut(ws, sizes).rank[:, None]
     last, top, middle = (ws.take_along(sizes, at) for at in (rank - 1, rank, (rank + length) // 2))
     floors = xp.sqrt(xp.sum(xp.where(ws.arange(length) >= rank, sizes**2, 0.0), axis=1, keepdims=True))
-    level = (top < _LEVEL * middle) & (rank <= length - _SHORTEST_FLOOR) & (middle > _ROUND_OFF * ws.eps)
+    level = (top < _LEVEL * middle) & (rank <= length - _SHORTEST_FLOOR) & (middle > ws.round_off)
     noisy = (level & (last > _OBVIOUS_DROP * top) & (floors > tol))[:, 0]
     if 2 * int(ws.count(noisy)) <= sizes.shape[0]:
         return None
@@ -80,7 +79,7 @@ def _cut(ws: Workspace, sizes: Array) -> RankEstimate:
     xp, (batch_size, length) = ws.xp, sizes.shape
     if length == 1:
         return RankEstimate(xp.ones_like(ws.arange(batch_size)), sizes[:, 0] >= 0, sizes)
-    floored = xp.maximum(sizes, _ROUND_OFF * ws.eps)
+    floored = xp.maximum(sizes, ws.round_off)
     drops, ranks = floored[:, :-1] / floored[:, 1:], ws.arange(length)[1:]
     odds = xp.log(drops) * ws.cast(length - ranks)
     real = xp.where(drops >= _LEAST_DROP, odds, 0.0)
@@ -99,7 +98,7 @@ def _koszul_sizes(form: Packed) -> Array:
     xp, energies = ws.xp, 0.0
     for number in range(_TRIPLES):
         directions = ws.table(rotation, dim, number)[None, :, :3]
-        slices = form.near(xp.broadcast_to(directions, (form.coordinates.shape[0], dim, 3))).matrices
+        slices = form.expansion(xp.broadcast_to(directions, (form.coordinates.shape[0], dim, 3))).matrices
         a, b, c = (slices[:, k, ...] for k in range(3))
         rows = ([0 * a, c, -b], [-c, 0 * a, a], [b, -a, 0 * a])
         sizes = ws.backend.svd(xp.concat([xp.concat(row, axis=2) for row in rows], axis=1))[1]

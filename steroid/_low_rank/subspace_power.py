@@ -4,10 +4,14 @@ This is the subspace power iteration of Kileel and Pereira (arXiv:1912.04007), s
 leaves and run on all of them at once. It converges linearly, so Gauss-Newton steps finish the work.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
 from steroid._core.arrays import Array, norm, unit_columns
 from steroid._core.seeded import spread_vectors
 from steroid._exact.steroid.tree import grow_tree
-from steroid._optimize.batch import true_first
+from steroid._optimize.newton import NewtonPoint, newton
 from steroid._tensor import tables
 from steroid._tensor.space import Space
 from steroid._tensor.vectors import distinct, occupied
@@ -20,7 +24,7 @@ _MET = 0.02  # one minus the cosine of two starts that are on their way to the s
 _TWINS = 1e-3  # likewise, where there are so few that none may be lost
 _PROMISING = 0.2  # a distance from the span at which Gauss-Newton steps as a rule converge
 _LONGEST_STEP = 0.5
-FAR = 2.0  # the distance of padding; no power is farther than 1
+_FAR = 2.0  # the distance of padding; no power is farther than 1
 
 
 def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Array, Array]:
@@ -30,25 +34,54 @@ def powers_in_span(space: Space, basis: Array, likely: Array = None) -> tuple[Ar
     The search starts from the leaves of its tensors, or of the `likely` ones.
     """
     ws, xp, rank = space.ws, space.ws.xp, basis.shape[-1]
-    vectors = _climb(space, basis, _starts(space, basis if likely is None else likely))
+    vectors = _power_iterations(space, basis, _starts(space, basis if likely is None else likely))
     if rank > _FEW:  # most starts have met by now, and the stragglers are cheaper to find after deflation
         vectors, distances = _ranked(space, basis, vectors, _MET)
         promising = max(_FEW, int(xp.max(ws.count(distances < _PROMISING))))
         vectors = vectors[..., : min(promising, vectors.shape[-1])]
     else:
         vectors = distinct(ws, vectors, _TWINS)[0]
-    slices, finished = space.unfold(basis.mT, 1), []
-    for _ in range(_NEWTON_STEPS):
-        vectors, moved = _gauss_newton(space, slices, vectors)
-        moving = moved > ws.eps**0.5
-        count = int(xp.max(ws.count(moving)))
-        if count < vectors.shape[-1]:
-            vectors = ws.columns(vectors, true_first(ws, moving))
-            finished.append(vectors[..., count:])
-            vectors = vectors[..., :count]
-        if not count:
-            break
-    return _ranked(space, basis, xp.concat([*finished, vectors], axis=-1), ws.eps**0.5)
+    return _ranked(space, basis, _refined(space, basis, vectors), ws.eps**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class _PowerFit(NewtonPoint):
+    """Gauss-Newton steps on the distance of x^h from the span."""
+
+    space: Space
+    slices: Array  # (B, r, n, N'): the unfoldings of the basis tensors
+    shared: bool  # all batch elements have the one basis
+
+    def newton_step(self) -> tuple[Array, Array]:
+        ws, dim, order = self.space
+        xp, (bases, rank, _, width) = ws.xp, self.slices.shape
+        powers = xp.reshape(self.space.of_order(order - 1).powers(self.vector).mT, (bases, -1, width))
+        jacobians = xp.reshape(powers @ xp.reshape(self.slices, (bases, -1, width)).mT, (-1, rank, dim))
+        grams, points = jacobians.mT @ jacobians, xp.reshape(self.vector.mT, (-1, dim, 1))
+        tangent = ws.eye(dim) - points * points.mT
+        normal = (1 + 4 * ws.round_off) * ws.eye(dim) - order * (tangent @ grams @ tangent)
+        steps = xp.reshape(ws.solve(normal, tangent @ (grams @ points)), self.vector.mT.shape).mT
+        return steps, norm(steps, 1, keepdims=True)
+
+    def moved(self, step: Array) -> Self:
+        return replace(self, vector=unit_columns(self.vector + step))
+
+    def combine(self, function: Callable[..., Array], *others: Self) -> Self:
+        if not self.shared:
+            return super().combine(function, *others)
+        return replace(self, vector=function(self.vector, *[other.vector for other in others]))
+
+
+def _refined(space: Space, basis: Array, vectors: Array) -> Array:
+    """The vectors (B, n, k) after Gauss-Newton steps."""
+    ws, shared = space.ws, basis.shape[0] == 1
+
+    def swapped(vectors: Array) -> Array:
+        """For a lone basis each vector is a batch element, so that it can stop by itself."""
+        return ws.xp.permute_dims(vectors, (2, 1, 0)) if shared else vectors
+
+    start = _PowerFit(swapped(vectors), space, space.unfold(basis.mT, 1), shared)
+    return swapped(newton(ws, start, _NEWTON_STEPS, _LONGEST_STEP, ws.eps**0.5)[0].vector)
 
 
 def _starts(space: Space, basis: Array) -> Array:
@@ -65,7 +98,7 @@ def _starts(space: Space, basis: Array) -> Array:
     return distinct(ws, xp.concat(starts, axis=-1))[0]
 
 
-def _climb(space: Space, basis: Array, vectors: Array) -> Array:
+def _power_iterations(space: Space, basis: Array, vectors: Array) -> Array:
     """Project x^h on the span, and contract the result with x^(h-1)."""
     ws, lower = space.ws, space.order - 1
     scaled, unscaled = (basis * space.scales[:, None]).mT, (basis / space.scales[:, None]).mT
@@ -77,25 +110,13 @@ def _climb(space: Space, basis: Array, vectors: Array) -> Array:
     return vectors
 
 
-def _gauss_newton(space: Space, slices: Array, vectors: Array) -> tuple[Array, Array]:
-    """One step on the distance from the span, and the length (B, k) of each step."""
-    ws, xp, (batch_size, rank, dim, width) = space.ws, space.ws.xp, slices.shape
-    rows = space.of_order(space.order - 1).powers(vectors).mT @ xp.reshape(slices, (batch_size, -1, width)).mT
-    jacobians, points = xp.reshape(rows, (-1, rank, dim)), xp.reshape(vectors.mT, (-1, dim, 1))
-    grams, identity = jacobians.mT @ jacobians, ws.eye(dim)
-    tangent = identity - points * points.mT
-    normal = (1 + 256 * ws.eps) * identity - space.order * (tangent @ grams @ tangent)
-    moves = xp.reshape(ws.solve(normal, tangent @ (grams @ points)), (batch_size, -1, dim))
-    lengths = norm(moves)
-    return unit_columns(vectors + moves.mT / xp.maximum(lengths / _LONGEST_STEP, 1.0)[:, None, :]), lengths
-
-
 def _ranked(space: Space, basis: Array, vectors: Array, closeness: float) -> tuple[Array, Array]:
+    """The distinct vectors (B, n, k), the nearest to the span first, and their distances (B, k)."""
     ws = space.ws
 
     def distances(vectors: Array) -> Array:
         powers = space.powers(vectors)
-        return ws.xp.where(occupied(ws, vectors), norm(powers - basis @ (basis.mT @ powers), -2), FAR)
+        return ws.xp.where(occupied(ws, vectors), norm(powers - basis @ (basis.mT @ powers), -2), _FAR)
 
     nearest_first = ws.columns(vectors, ws.xp.argsort(distances(vectors), axis=-1))
     vectors = distinct(ws, nearest_first, closeness)[0]

@@ -28,7 +28,7 @@ class Form(Batch):
         """A x^(d-1) for each column x, (B, n, R)."""
         raise NotImplementedError
 
-    def curvatures(self, vectors: Array, directions: Array) -> Array:
+    def hessian_products(self, vectors: Array, directions: Array) -> Array:
         """A x^(d-2) y for each pair of columns x and y, (B, n, R)."""
         raise NotImplementedError
 
@@ -48,7 +48,7 @@ class Form(Batch):
         """A x^d for each column x, (B, R)."""
         return self.space.ws.xp.sum(self.ttsv(vectors) * vectors, axis=1)
 
-    def near(self, vectors: Array) -> "Expansion":
+    def expansion(self, vectors: Array) -> "Expansion":
         return _MatrixFree(self.ttsv(vectors), self, vectors)
 
     def combine(self, function: Callable[..., Array], *others: Self) -> Self:
@@ -72,7 +72,7 @@ class _MatrixFree(Expansion):
     vectors: Array
 
     def hessian_product(self, directions: Array) -> Array:
-        return self.form.curvatures(self.vectors, directions)
+        return self.form.hessian_products(self.vectors, directions)
 
 
 def as_columns(ws: Workspace, vectors: Array) -> Array:

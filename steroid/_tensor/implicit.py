@@ -69,7 +69,7 @@ class Implicit(Form):
         ws = self.space.ws
         return as_batch(ws, self.contractions(as_columns(ws, vectors)), vectors.shape[0])
 
-    def curvatures(self, vectors: Array, directions: Array) -> Array:
+    def hessian_products(self, vectors: Array, directions: Array) -> Array:
         ws = self.space.ws
         return as_batch(
             ws, self.hessian(as_columns(ws, vectors), as_columns(ws, directions)), vectors.shape[0]
@@ -109,11 +109,11 @@ class Remainder(Form):
         contractions = self.contractions if vectors is self.vectors else self.whole.ttsv(vectors)
         return contractions - self._terms(whole_power(self.vectors.mT @ vectors, self.space.order - 1))
 
-    def curvatures(self, vectors: Array, directions: Array) -> Array:
+    def hessian_products(self, vectors: Array, directions: Array) -> Array:
         cosines = whole_power(self.vectors.mT @ vectors, self.space.order - 2) * (
             self.vectors.mT @ directions
         )
-        return self.whole.curvatures(vectors, directions) - self._terms(cosines)
+        return self.whole.hessian_products(vectors, directions) - self._terms(cosines)
 
     def contracted(self, factors: list[Array]) -> Array:
         """As for the whole, for a single batch element."""

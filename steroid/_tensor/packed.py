@@ -26,8 +26,8 @@ class Packed(Form):
     def ttsv(self, vectors: Array) -> Array:
         return self._contract(self._by_vector, vectors, self.space.order - 1)
 
-    def curvatures(self, vectors: Array, directions: Array) -> Array:
-        return self.near(vectors).hessian_product(directions)
+    def hessian_products(self, vectors: Array, directions: Array) -> Array:
+        return self.expansion(vectors).hessian_product(directions)
 
     def restricted(self, basis: Array) -> Array:
         return self.space.transform(self.coordinates[:, None, :], basis)[:, 0, :]
@@ -38,7 +38,7 @@ class Packed(Form):
     def for_starts(self) -> Self:
         return type(self)(self.space, self.coordinates.shape[0] == 1, self.coordinates)
 
-    def near(self, vectors: Array) -> "Hessians":
+    def expansion(self, vectors: Array) -> "Hessians":
         ws, (batch_size, dim, count) = self.space.ws, vectors.shape
         entries = self._contract(self._by_matrix, vectors, self.space.order - 2)
         cells = ws.take(entries, ws.table(tables.dense_positions, dim, 2), axis=1)

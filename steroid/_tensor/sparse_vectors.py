@@ -19,7 +19,7 @@ from steroid._tensor.space import Space
 _WORTH_A_LOOK = 4 * 10**6  # entries of X; a smaller one is expanded at once
 _WORTH_TURNING = 2**28  # likewise, for vectors that are sparse only on other axes
 _GLANCE = 8  # columns that tell most vectors from sparse ones
-_ROUND_OFF = 256  # times eps, in the entries of turned vectors
+_TURNING_ERROR = 256  # times eps, in the entries of turned vectors
 
 
 class SparseVectors(NamedTuple):
@@ -118,9 +118,9 @@ def sparse_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[SparseVec
         return None
     basis, _ = standard_axes(wide, axes[:, vectors.shape[0] - rank :])
     inner = basis.mT @ vectors
-    inner = xp.where(xp.abs(inner) > _ROUND_OFF * ws.eps, inner, 0.0)
+    inner = xp.where(xp.abs(inner) > _TURNING_ERROR * ws.eps, inner, 0.0)
     found = as_sparse(wide, inner, order)
-    if found is None or float(xp.max(xp.abs(basis @ inner - vectors))) > _ROUND_OFF * ws.eps:
+    if found is None or float(xp.max(xp.abs(basis @ inner - vectors))) > _TURNING_ERROR * ws.eps:
         return None
     return found, basis
 
