@@ -9,7 +9,6 @@ import argparse
 import time
 import warnings
 from contextlib import ExitStack
-from functools import cache
 from unittest.mock import patch
 
 import numpy as np
@@ -28,24 +27,17 @@ parser.add_argument(
 options = parser.parse_args()
 
 
-def solved(name, package=steroid):
-    """Rows of (converged, length, residual), one for each case; and the seconds for them all."""
-    build, seeds = FAMILIES[name]
-    scores, seconds = [], 0.0
-    for seed in range(options.first_seed, options.first_seed + seeds):
-        call = build(package, seed)
+def outcome(name, package, seed, replacements=None):
+    """Rows of (converged, length, residual), one for each case of a seed; and the seconds for them."""
+    call = FAMILIES[name][0](package, seed)
+    with ExitStack() as stack:
+        for target, replacement in (replacements or {}).items():
+            stack.enter_context(patch(f"steroid.{target}", replacement))
         start = time.process_time()
         result = call()
-        seconds += time.process_time() - start
-        length = len(result.bias) if hasattr(result, "bias") else np.count_nonzero(result.weights, axis=-1)
-        scores.append(np.column_stack([result.converged, length, result.residual]))
-    return np.vstack(scores), seconds
-
-
-@cache
-def with_everything(name):
-    FAMILIES[name][0](steroid, 0)()  # so that no timed call builds the first tables
-    return solved(name)
+        seconds = time.process_time() - start
+    length = len(result.bias) if hasattr(result, "bias") else np.count_nonzero(result.weights, axis=-1)
+    return np.column_stack([result.converged, length, result.residual]), seconds
 
 
 def wins(ours, theirs):
@@ -54,10 +46,21 @@ def wins(ours, theirs):
     return int(np.where(met * also_met, length < other_length, unless_both_met).sum())
 
 
-def compare(title, name, other):
-    (ours, our_time), (theirs, their_time) = with_everything(name), other
-    cells = title, name, len(ours), wins(ours, theirs), wins(theirs, ours), f"{our_time / their_time:.2f}"
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def compare(title, name, package=steroid, replacements=None):
+    """The two take turns, and turns at going first, so that drift and cold caches slow them alike."""
+    sides, runs = [(steroid, None), (package, replacements)], ([], [])
+    for seed in range(options.first_seed, options.first_seed + FAMILIES[name][1]):
+        for side in np.random.default_rng(seed).permutation(2):
+            runs[side].append(outcome(name, sides[side][0], seed, sides[side][1]))
+    (ours, our_times), (theirs, their_times) = (zip(*own, strict=True) for own in runs)
+    ours, theirs = np.vstack(ours), np.vstack(theirs)
+    ratio = f"{sum(our_times) / sum(their_times):.2f}"
+    print(
+        "|",
+        " | ".join(map(str, (title, name, len(ours), wins(ours, theirs), wins(theirs, ours), ratio))),
+        "|",
+        flush=True,
+    )
 
 
 def is_chosen(*names):
@@ -71,13 +74,8 @@ with threadpool_limits(1):
         from release import release
 
         for name in filter(is_chosen, FAMILIES):
-            FAMILIES[name][0](release, 0)()
-            compare("(the release)", name, solved(name, release))
+            compare("(the release)", name, release)
     else:
         for title, (replacements, families) in HEURISTICS.items():
             for name in (name for name in families if is_chosen(title, name)):
-                with ExitStack() as stack:
-                    for target, replacement in replacements.items():
-                        stack.enter_context(patch(f"steroid.{target}", replacement))
-                    without = solved(name)
-                compare(title, name, without)
+                compare(title, name, replacements=replacements)

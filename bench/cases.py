@@ -208,7 +208,7 @@ def few_branches(package, rng, seed):
 @family(24)
 def crowded_branches(package, rng, seed):
     shape = pick(
-        seed, (2, 3, [5] * 6), (2, 3, [4, 4, 4, 3, 2, 2]), (2, 2, [5, 4, 3, 2]), (2, 3, [5, 5, 4, 3, 3])
+        seed, (2, 3, [5] * 6), (2, 3, [4, 4, 4, 3, 2, 2]), (2, 3, [5, 4, 4, 3, 3, 2]), (2, 3, [5, 5, 4, 3, 3])
     )
     return partial(package.decouple, planted_map(package, rng, *shape))
 

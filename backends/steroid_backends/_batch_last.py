@@ -14,7 +14,7 @@ _LONGEST_PRODUCT = 1500  # multiplications per matrix; for more, one BLAS call e
 
 
 def is_batch_last(array: Any) -> bool:
-    return array.ndim > 1 and len(array) >= _SMALLEST_BATCH and array.strides[0] == array.itemsize
+    return len(array) >= _SMALLEST_BATCH and array.ndim > 1 and array.strides[0] == array.itemsize
 
 
 def arrange(array: Any) -> Any:

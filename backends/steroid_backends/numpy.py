@@ -71,8 +71,9 @@ class NumPyBackend(PortableBackend):
         return self.factorize(matrices)(targets)
 
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Any:
-        product = self.take(left, left_rows, left.ndim - 2)
-        product *= self.take(right, right_rows, right.ndim - 2)
+        take = batch_last.take if left.ndim > 2 and is_batch_last(left) else np.ndarray.take
+        product = take(left, left_rows, left.ndim - 2)
+        product *= take(right, right_rows, right.ndim - 2)
         return product
 
     def add_rows(self, rows: Array, positions: Array, size: int) -> Any:
@@ -101,6 +102,9 @@ class NumPyBackend(PortableBackend):
     def take_along(self, array: Array, indices: Array) -> Any:
         # np.take_along_axis spends longer on building these indices than a small array takes to gather.
         return array[(*_open_grid(array.shape[:-1]), indices)]
+
+    def count(self, mask: Array) -> Any:
+        return np.add.reduce(mask, axis=-1, dtype=np.int64)
 
     def matmul(self, left: Array, right: Array) -> Any:
         if is_batch_last(right) and left.ndim > 2 and left.shape[:-2] == right.shape[:-2]:

@@ -45,7 +45,7 @@ class TorchBackend(PortableBackend):
         self.eigh_batch = eigh_batch
         self.devices: tuple[str, ...] = ("cpu", "cuda")  # the types that have all of `torch.linalg`
 
-    # array-api-compat's versions of these three spend several launches on negative indices and on NaN.
+    # array-api-compat's versions of these four spend several launches on cases that never arise here.
 
     def take(self, array: Tensor, indices: Tensor, axis: int) -> Any:
         return array.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
@@ -53,6 +53,9 @@ class TorchBackend(PortableBackend):
     def take_along(self, array: Tensor, indices: Tensor) -> Tensor:
         batch = [own if other == 1 else other for own, other in zip(array.shape, indices.shape, strict=True)]
         return array.expand(*batch[:-1], -1).gather(-1, indices.expand(*batch[:-1], -1))
+
+    def count(self, mask: Tensor) -> Tensor:
+        return mask.sum(-1)
 
     def sign(self, array: Tensor) -> Tensor:
         return array.sign()

@@ -116,6 +116,10 @@ class PortableBackend:
         """The standard's `take_along_axis` on the last axis, for indices that are not negative."""
         return namespace(array).take_along_axis(array, indices, axis=-1)
 
+    def count(self, mask: Array) -> Array:
+        """The number of true entries along the last axis."""
+        return namespace(mask).count_nonzero(mask, axis=-1)
+
     def matmul(self, left: Array, right: Array) -> Array:
         """``left @ right``, where the matrices may be tiny and the batch long."""
         return left @ right

@@ -24,6 +24,7 @@ class Progress:
     def __init__(self, show: bool = False, batch_size: int = 1, unit: str = " tensors") -> None:
         self.history: list[float] = []
         self.cancelled = False
+        self._has_warned = False
         self._bar, self._lock, self._counts_steps = None, Lock(), batch_size == 1
         if show:
             from tqdm.auto import tqdm
@@ -47,6 +48,12 @@ class Progress:
     def finish_elements(self, batch_size: int) -> None:
         if self._bar is not None and not self._counts_steps:
             self._bar.update(batch_size)
+
+    def warn_once(self, message: str) -> None:
+        """For what every chunk of a batch might find."""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(message)
 
     def finish_pass(self, number: int, residual: float) -> None:
         with self._lock:

@@ -47,6 +47,7 @@ class Workspace:
         self.take, self.take_along = self._optional("take"), self._optional("take_along")
         self.matmul, self.outer = self._optional("matmul"), self._optional("outer")
         self.add_rows, self.sign = self._optional("add_rows"), self._optional("sign")
+        self.count = self._optional("count")
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
@@ -181,10 +182,6 @@ class Workspace:
         if chosen.ndim == 2 and chosen.shape[0] == 1:
             return self.gather(matrices, chosen[0, :])
         return self.take_along(matrices, chosen[..., None, :])
-
-    def count(self, mask: Array) -> Array:
-        """The number of true entries along the last axis."""
-        return self.xp.count_nonzero(mask, axis=-1)
 
 
 @cached

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._core.arguments import one_of, whole_number
-from steroid._core.arrays import as_real, is_lazy, namespace
+from steroid._core.arrays import Array, as_real, is_lazy, namespace
 from steroid._core.errors import InputError, TooLargeError
 from steroid._core.progress import warn_missed
 from steroid._core.protocol import Backend
+from steroid._core.status import Status
 from steroid._core.tracing import untraced
 from steroid._decompose.gradients import recorded_weights
+from steroid._decompose.nonnegative import nonnegative_terms
 from steroid._decompose.sparse import may_be_beaten, polarization_of, polarized
-from steroid._dispatch.assemble import TermsTask, assemble, solve_terms
+from steroid._dispatch.assemble import Found, TermsTask, assemble, solve_terms
 from steroid._dispatch.chunks import Cost
 from steroid._dispatch.decomposition import Decomposition
 from steroid._dispatch.derivatives import Source
@@ -22,7 +24,6 @@ from steroid._exact.choice import METHODS, interpolates, require_possible, wides
 from steroid._exact.polarization import Polarization
 from steroid._exact.route import ExactTerms, scratch_bytes
 from steroid._exact.steroid.plan import FITS, SOLVERS, Options
-from steroid._low_rank.nonnegative import nonnegative_terms
 from steroid._tensor.entries import Entries
 from steroid._tensor.symmetric import SymmetricTensor
 
@@ -196,10 +197,15 @@ class _Decompose(TermsTask):
         return result
 
     def _packed(self, job: Job, options: Options, fixed: bool) -> tuple[Decomposition, float]:
-        exact = ExactTerms(options, job.budget, job.progress, nonnegative_terms)
+        exact = ExactTerms(options, job.context(), nonnegative_terms)
+
+        def method(targets: Array, rows: slice) -> Found:
+            zeros = job.ws.xp.zeros_like(job.ws.arange(targets.shape[0]))
+            return Found(*exact(job.space, targets), zeros + int(Status.LOCAL_OPTIMUM), zeros)
+
         solved = solve_terms(
             job,
-            lambda space, targets: (exact(space, targets), space.ws.arange(targets.shape[0])),
+            method,
             Cost(0, scratch=scratch_bytes(job.space, options) if job.batch else 0),
             stack=job.batch[-1] if self.joint else 1,
             positive=options.fit == "nonnegative",

@@ -6,6 +6,7 @@ import numpy as np
 
 from steroid._core.arrays import Array, divide, norm
 from steroid._core.seeded import gaussian
+from steroid._core.status import Status
 from steroid._dispatch.assemble import Solved, joined
 from steroid._dispatch.job import Job
 from steroid._exact.choice import CHEAP_TREE, may_interpolate
@@ -72,9 +73,9 @@ def polarized(job: Job, polarization: Polarization, stack: int, positive: bool) 
         )
         dense = xp.broadcast_to(vectors.dense(ws, dim), (batch_size, dim, count))
         terms = canonical(job.space, Terms(weights, dense), positive)
-        return joined(
-            job, [Solved(*terms, errors, xp.zeros_like(errors), ws.arange(batch_size))], None, stack
-        )
+        zeros = xp.zeros_like(ws.arange(batch_size))
+        solved = Solved(*terms, errors, xp.zeros_like(errors), zeros + int(Status.LOCAL_OPTIMUM), zeros)
+        return joined(job, [solved], None, stack)
 
 
 def _values(job: Job) -> tuple[Array, Array]:

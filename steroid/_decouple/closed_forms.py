@@ -3,6 +3,7 @@
 import numpy as np
 
 from steroid._core.arrays import Array, norm, unit_columns
+from steroid._core.context import Context
 from steroid._core.memory import Budget
 from steroid._core.progress import Progress
 from steroid._core.workspace import Workspace
@@ -36,7 +37,7 @@ def by_powers(problem: TableProblem, tol: float, budget: Budget, progress: Progr
     ws, xp, space = problem.ws, problem.ws.xp, problem.monomials.space
     tol = min(tol, ws.default_tol)
     targets, peaks, lengths = normalized(space, (problem.coefficients / space.scales**2)[None, ...])
-    weights, vectors = ExactTerms(Options(tol, "basic"), budget, progress)(space, targets)
+    weights, vectors = ExactTerms(Options(tol, "basic"), Context(tol, 1.0, budget, progress))(space, targets)
     weights = xp.where(significant(ws, weights, tol), weights * peaks * lengths, 0.0)[0, ...]
     bias, inputs = vectors[0, 0, :], vectors[0, 1:, :]
     constant = ws.cast(norm(inputs, -2) <= 8 * ws.eps)

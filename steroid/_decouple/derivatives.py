@@ -15,8 +15,9 @@ from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.values import ValueProblem
 from steroid._low_rank.subspace_power import powers_in_span
 from steroid._optimize.newton import NewtonPoint, newton
-from steroid._tensor.compression import numerical_rank, side_by_side
+from steroid._tensor.compression import side_by_side
 from steroid._tensor.space import Space
+from steroid._tensor.spectrum import numerical_rank
 from steroid._tensor.vectors import distinct_columns
 
 _CLEAR_GAP = 0.02  # a singular value over the one before

@@ -4,22 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steroid._core.arrays import Array, namespace, norm
+from steroid._core.arrays import Array, namespace, unit_columns
+from steroid._core.context import Context
 from steroid._core.errors import TooLargeError
 from steroid._core.memory import Budget
 from steroid._core.progress import Progress
 from steroid._core.seeded import gaussian
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.problem import Problem, TableProblem
-from steroid._exact.route import ExactTerms
-from steroid._exact.steroid.plan import Options
-from steroid._low_rank.few_terms import few_terms
-from steroid._low_rank.search import Request
+from steroid._low_rank.compress import lifted, tucker_cores
+from steroid._low_rank.fit import Fit
+from steroid._low_rank.pipeline import search
 from steroid._optimize.batch import take
 from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_marquardt
-from steroid._tensor.compression import within_subspace
 from steroid._tensor.packed import Packed
-from steroid._tensor.space import Space
 
 _PEEL = StoppingCriteria(steps=200, window=8, gain=0.01)
 _LOWEST_PEELED = 3  # below it, a degree has too few monomials to fix its branches
@@ -37,18 +35,14 @@ def top_directions(
     if space.order > 2 and least * space.dim > _ROOMY * space.size:
         return
     mixed = ws.from_host(gaussian((1, 1, problem.outputs))) @ tensors
-    targets, request = mixed / norm(mixed), Request(ws.default_tol, effort=effort)
-
-    def search(space: Space, targets: Array, axes: Array) -> Array:
-        if space.dim == 1 or space.order == 2:
-            return ExactTerms(Options(request.tol), budget, progress)(space, targets)
-        return few_terms(Packed.of(space, targets[:, 0, :]), None, request, budget, progress)
-
+    context = Context(ws.default_tol, effort, budget, progress)
+    fit = Fit.empty(Packed.of(space, unit_columns(mixed.mT)[..., 0]), False, context)
     try:
-        found = within_subspace(space, targets, request.tol / 4, search)
+        [(_, core, basis, _)] = tucker_cores(fit, None)
+        found = lifted(fit, search(core, None), basis)
     except TooLargeError:
         return
-    [used] = ws.xp.nonzero(ws.xp.abs(found.weights[0, 0, :]) > request.tol)
+    [used] = ws.xp.nonzero(ws.xp.abs(found.weights[0, :]) > context.tol)
     # A sum with as many unknowns as entries exists for any tensor, and says nothing about the branches.
     if space.order == 2 or 0 < used.shape[0] * space.dim < space.size:
         yield ws.gather(found.vectors[0, ...], used)

@@ -13,14 +13,23 @@ from steroid._dispatch.job import Job
 from steroid._dispatch.run import Task
 from steroid._tensor.compression import subspace_bytes
 from steroid._tensor.power_matrix import product_bytes
-from steroid._tensor.space import Space, normalized
+from steroid._tensor.space import normalized
 from steroid._tensor.terms import Terms, canonical, errors_of, join, significant
-
-# Terms for targets (B, K, N), each of unit norm or zero; and one whole number (B,) about each batch element.
-Method = Callable[[Space, Array], tuple[Terms, Array]]
 
 _LIKELY_TERMS = 64
 _SURE = 3  # standard errors by which an estimated residual must lie within the tolerance
+
+
+class Found(NamedTuple):
+    """What a method makes of targets (B, K, N), each of unit norm or zero."""
+
+    weights: Array  # (B, K, R)
+    vectors: Array  # (B, n, R)
+    status: Array  # (B,): a `Status`, which a residual within the tolerance may yet replace
+    lower_bounds: Array  # (B,): on the rank, from a search
+
+
+Method = Callable[[Array, slice], Found]  # from targets, and their rows in the whole batch
 
 
 class Solved(NamedTuple):
@@ -29,8 +38,9 @@ class Solved(NamedTuple):
     weights: Array  # (B, K, R)
     vectors: Array  # (B, n, R)
     residuals: Array  # (B,)
-    standard_errors: Array  # (B,): their standard errors
-    notes: Array  # (B,): the method's numbers
+    standard_errors: Array  # (B,): of the residuals
+    status: Array  # (B,)
+    lower_bounds: Array  # (B,)
 
 
 class TermsTask(Task[Decomposition]):
@@ -66,15 +76,14 @@ def solve_terms(
     job.budget.hold(shared, job.work)
     held = stack * (each + product_bytes(space, 2 * space.dim) + 48 * space.size)
 
-    def on_chunk(space: Space, entries: Array) -> Solved:
-        ws = space.ws
+    def on_chunk(entries: Array, rows: slice) -> Solved:
         targets, peaks, lengths = normalized(space, entries)
-        (weights, vectors), notes = method(space, targets)
+        weights, vectors, status, bounds = method(targets, rows)
         weights = ws.xp.where(significant(ws, weights, job.tol), weights * lengths * peaks, 0.0)
         terms = canonical(space, Terms(weights, vectors), positive)
         as_returned = Terms(ws.widest.cast(terms.weights) / peaks / lengths, terms.vectors)
         errors = ws.cast(errors_of(space, targets, as_returned))
-        return Solved(*terms, errors, ws.xp.zeros_like(errors), notes)
+        return Solved(*terms, errors, ws.xp.zeros_like(errors), status, bounds)
 
     return joined(job, map_chunks(job, on_chunk, cost._replace(held=held), stack), width, stack)
 
@@ -87,7 +96,9 @@ def joined(job: Job, parts: list[Solved], width: int | None, stack: int = 1) -> 
     with ws.scope():
         none = ws.zeros(0)
         parts = parts or [
-            Solved(ws.zeros(0, stack, 0), ws.zeros(0, job.space.dim, 0), none, none, ws.arange(0))
+            Solved(
+                ws.zeros(0, stack, 0), ws.zeros(0, job.space.dim, 0), none, none, ws.arange(0), ws.arange(0)
+            )
         ]
         if not lone:
             longest = width or max(part.vectors.shape[-1] for part in parts)
@@ -113,14 +124,14 @@ def _padded(ws: Workspace, part: Solved, width: int) -> Solved:
 def assemble(
     job: Job, solved: Solved, history: list[float], method: str, joint: bool = False
 ) -> tuple[Decomposition, float]:
-    """The result, and its largest residual. The notes of a search are the bounds on the rank."""
+    """The result, and its largest residual."""
     xp, width, residuals = job.home.xp, solved.vectors.shape[-1], solved.residuals
     batch = job.batch[:-1] if joint else job.batch
     with job.home.scope():
         worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
         met = residuals + _SURE * solved.standard_errors <= job.tol
         lower = (
-            (xp.reshape(solved.notes, batch) if batch else int(solved.notes[0]))
+            (xp.reshape(solved.lower_bounds, batch) if batch else int(solved.lower_bounds[0]))
             if method == "search"
             else None
         )

@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeVar
 from steroid._core.arrays import Array, chunks
 from steroid._core.threads import BLAS, default_workers, in_threads
 from steroid._dispatch.job import Job
-from steroid._tensor.space import Space
 
 _BUDGET_SHARE = 4  # a chunk takes at most this part of the budget, which leaves the rest to the method
 _MANY = 8  # batch elements in a chunk; fewer are so large that BLAS makes better use of the cores
@@ -26,13 +25,13 @@ class Cost(NamedTuple):
     unknowns: int | None = None  # of one batch element's nonlinear fit
 
 
-def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: int = 1) -> list[T]:
-    """``work(space, entries (B, K, N))`` for each chunk."""
+def map_chunks(job: Job, work: Callable[[Array, slice], T], cost: Cost, stack: int = 1) -> list[T]:
+    """``work(entries (B, K, N), their rows)`` for each chunk."""
     ws, budget, batch_size = job.ws, job.budget, math.prod(job.batch) // stack
     if batch_size == 1:
         budget.hold(cost.held, job.work)
         with ws.scope():
-            return [work(job.space, job.entries(stack))]
+            return [work(job.entries(stack), slice(0, 1))]
     with ws.scope():
         entries = job.entries(stack)
     each = cost.held + cost.used
@@ -46,7 +45,7 @@ def map_chunks(job: Job, work: Callable[[Space, Array], T], cost: Cost, stack: i
     def on_chunk(rows: slice) -> T:
         with ws.scope():
             own = entries[rows, ...]
-            result = work(job.space, ws.arranged(own, cost.unknowns) if cost.unknowns else own)
+            result = work(ws.arranged(own, cost.unknowns) if cost.unknowns else own, rows)
         job.progress.finish_elements(rows.stop - rows.start)
         return result
 

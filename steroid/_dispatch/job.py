@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from steroid._core.arguments import positive_number, whole_number
 from steroid._core.arrays import Array, HostArray, as_real
+from steroid._core.context import Context
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress
 from steroid._core.protocol import Backend
@@ -70,6 +71,9 @@ class Job:
         if isinstance(self.stored, Entries):
             return self.stored.packed(self.space.dim, self.budget)
         return self.stored.packed(self.budget) if isinstance(self.stored, Sampled) else self.stored
+
+    def context(self, effort: float = 1.0) -> Context:
+        return Context(self.tol, effort, self.budget, self.progress)
 
     @property
     def sparse(self) -> Entries:

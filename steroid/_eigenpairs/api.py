@@ -26,7 +26,7 @@ from steroid._tensor.hutchinson import hutchinson_estimate
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.packed import Packed, contraction_bytes
 from steroid._tensor.range_finder import leading_subspace
-from steroid._tensor.space import Space, normalized
+from steroid._tensor.space import normalized
 from steroid._tensor.terms import join, leading_signs
 
 WHICH = ("largest", "smallest")
@@ -162,7 +162,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
             job.budget.require(used, f"z_eigenpairs with n={space.dim}, d={space.order}")
             cost = cost._replace(used=used)
 
-        def on_chunk(space: Space, entries: Array) -> _Pairs:
+        def on_chunk(entries: Array, rows: slice) -> _Pairs:
             targets, peaks, lengths = normalized(space, entries[:, 0, :])
             form = Packed.of(space, targets)
             vectors, saturated = self._extremes(job, form) if count else self._every_kind(job, form)

@@ -92,7 +92,7 @@ def _fine_tables(dim: int, order: int, count: int, turn: int) -> tuple[HostArray
     return np.ascontiguousarray(grid.T), np.ascontiguousarray(powers_of(grid, order).T), neighbours.copy()
 
 
-def two_lobes(form: Packed, positive: bool) -> Array:
+def two_peaks(form: Packed, positive: bool) -> Array:
     """Vectors (B, n, 2): where the form is largest, and where it is largest off that lobe."""
     ws, dim, order = form.space
     xp = ws.xp

@@ -4,34 +4,32 @@ from collections.abc import Callable
 from functools import partial
 
 from steroid._core.arrays import Array, chunks, norm
+from steroid._core.context import Context
 from steroid._core.errors import TooLargeError
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
 from steroid._exact.choice import interpolates, may_interpolate
 from steroid._exact.fits.selective import fit_basic, fit_sparse
 from steroid._exact.interpolation import interpolate, interpolation_bytes
 from steroid._exact.steroid.passes import Passes
 from steroid._exact.steroid.plan import Options, Plan, fastest_plan, host_fit_bytes, make_plan
 from steroid._exact.steroid.tree import grow_tree
-from steroid._tensor.compression import within_subspace
+from steroid._tensor.compression import lift, multilinear_rank
 from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
+from steroid._tensor.sparse_vectors import standard_axes
 from steroid._tensor.terms import Terms, by_case, join, one_by_one
 from steroid._tensor.vectors import occupied
 
 _BLOCKS = 16  # the batch elements that go through the passes together fill this many of the device's blocks
 
 
+# What fits targets (B, 1, N) with no negative weight at an even order. That takes more than linear algebra.
+Nonnegative = Callable[[Plan, Array, Context], Terms]
+
+
 class ExactTerms:
-    def __init__(
-        self,
-        options: Options,
-        budget: Budget,
-        progress: Progress,
-        nonnegative: Callable[..., Terms] | None = None,
-    ) -> None:
-        self.nonnegative = nonnegative
-        self.options, self.budget, self.progress = options, budget, progress
+    def __init__(self, options: Options, context: Context, nonnegative: Nonnegative | None = None) -> None:
+        self.options, self.context, self.nonnegative = options, context, nonnegative
+        self.budget, self.progress = context.budget, context.progress
         # Until a batch element needs the other.
         self.method = options.method if options.method != "auto" else "tree"
 
@@ -46,7 +44,18 @@ class ExactTerms:
         tol = (
             min(self.options.tol, space.ws.default_tol) if self.options.fit == "sparse" else self.options.tol
         )
-        return within_subspace(space, targets, tol / 4, self._filling, self._interpolates)
+        widths, axes = multilinear_rank(space, targets, tol / 4)
+        return by_case(space.ws, widths, partial(self._compressed, space), targets, axes)
+
+    def _compressed(self, space: Space, width: int, targets: Array, axes: Array) -> Terms:
+        """Solve on the leading `width` of the principal axes (B, n, n)."""
+        if width == space.dim:
+            return self._filling(space, targets, axes)
+        ws, inner, basis = space.ws, space.of_dim(width), axes[..., :width]
+        axes = ws.xp.broadcast_to(ws.eye(width), (targets.shape[0], width, width))
+        if self._interpolates(inner):
+            basis, axes = standard_axes(ws, basis)
+        return Terms(*lift(basis, *self._filling(inner, space.transform(targets, basis), axes), space.order))
 
     def _interpolates(self, space: Space) -> bool:
         return interpolates(space.dim, space.order, self.options)
@@ -110,7 +119,7 @@ class ExactTerms:
         space, ws, options, batch_size = plan.space, plan.space.ws, self.options, targets.shape[0]
         if self._needs_signs(space):
             assert self.nonnegative is not None
-            return self.nonnegative(plan, targets, self.budget, self.progress)
+            return self.nonnegative(plan, targets, self.context)
         step = self.budget.how_many(
             plan.element_bytes, min(batch_size, _BLOCKS * ws.block_bytes // plan.element_bytes)
         )

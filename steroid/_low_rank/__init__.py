@@ -1,1 +1,1 @@
-"""`low_rank`."""
+"""`low_rank`. Read `api.py`, then `pipeline.py`, then `refine.py`, which calls the optimiser."""

@@ -1,30 +1,38 @@
-"""`low_rank`."""
+"""`low_rank`: its signature, its options and its result. The method is `pipeline.fit_terms`."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._core.arguments import positive_number, whole_number
+from steroid._core.arrays import Array
 from steroid._core.errors import TooLargeError
 from steroid._core.lazy import Output
 from steroid._core.progress import warn_missed
 from steroid._core.protocol import Backend
 from steroid._core.tracing import untraced
-from steroid._dispatch.assemble import Solved, TermsTask, assemble, joined, solve_terms
+from steroid._dispatch.assemble import Found, Solved, TermsTask, assemble, joined, solve_terms
 from steroid._dispatch.chunks import Cost
 from steroid._dispatch.decomposition import Decomposition
 from steroid._dispatch.derivatives import Source, recorded
 from steroid._dispatch.implicit import is_implicit, map_forms
 from steroid._dispatch.job import Job, Settings
 from steroid._dispatch.run import run
+from steroid._eigenpairs.grid import grid_size, has_grid
+from steroid._eigenpairs.starts import local_maxima_bytes
 from steroid._low_rank.auto import AutoRank
-from steroid._low_rank.few_terms import search_cost
+from steroid._low_rank.catalecticant import catalecticant_bytes, recovery_bytes
+from steroid._low_rank.fit import Fit
 from steroid._low_rank.gradients import term_sensitivity
-from steroid._low_rank.implicit import ImplicitTerms, NoNarrowCore
-from steroid._low_rank.method import ShortTerms
-from steroid._low_rank.search import Request
+from steroid._low_rank.implicit import NoSmallCore, implicit_terms
+from steroid._low_rank.initialisers import random_start_count
+from steroid._low_rank.least_squares import step_bytes
+from steroid._low_rank.pipeline import fit_terms
+from steroid._optimize.batch import by_group
 from steroid._tensor import tables
 from steroid._tensor.moments import Sampled
+from steroid._tensor.packed import Packed
+from steroid._tensor.space import Space
 
 _BLOCKS = 48  # in a chunk: the last slow batch elements of every fit cost the same for a chunk of any size
 
@@ -116,18 +124,17 @@ class _LowRank(TermsTask):
         return super().outputs(dim, order) | {"rank_lower_bound": ((), int)}
 
     def solve(self, job: Job, fixed: bool) -> Decomposition:
-        request = Request(job.tol, self.nonnegative and job.order % 2 == 0, self.effort)
-        auto = AutoRank(request, job.budget, job.progress) if self.auto else None
+        auto = AutoRank(job.budget) if self.auto else None
         width = self.most_terms(job.dim, job.order) if fixed or (self.rank and job.batch) else None
-        solved = self._implicit(job, request, auto, width) or self._packed(job, request, auto, width)
+        solved = self._implicit(job, auto, width) or self._packed(job, auto, width)
         history = [0.0] if solved.weights.shape[0] and solved.weights.shape[-1] else []
         result, worst = assemble(job, solved, history, "search")
         if auto:
-            auto.warn_of_doubts(math.prod(job.batch))
+            auto.warn_if_unclear(math.prod(job.batch))
             return result if job.batch else replace(result, spectrum=job.to_home(auto.spectrum))
         if self.rank is None and worst > job.tol:
-            cone = "the tensor may have no non-negative decomposition: give rank, or " * request.positive
-            warn_missed(worst, job.tol, cone + "raise tol")
+            cone = "the tensor may have no non-negative decomposition: give rank, or "
+            warn_missed(worst, job.tol, cone * (self.nonnegative and job.order % 2 == 0) + "raise tol")
         return result
 
     def with_derivatives(self, result: Decomposition, source: Source) -> Decomposition:
@@ -136,23 +143,46 @@ class _LowRank(TermsTask):
         )
         return replace(result, weights=weights, vectors=vectors)
 
-    def _packed(self, job: Job, request: Request, auto: AutoRank | None, width: int | None) -> Solved:
-        used, unknowns = search_cost(job.space, self.rank, self.effort) if job.order > 2 else (0, None)
-        method = auto or ShortTerms(self.rank, request, job.budget, job.progress)
-        cost = Cost(0, used, blocks=_BLOCKS, unknowns=unknowns)
-        return solve_terms(job, method, cost, positive=self.nonnegative, width=width)
+    def _packed(self, job: Job, auto: AutoRank | None, width: int | None) -> Solved:
+        def method(targets: Array, rows: slice) -> Found:
+            tensor = Packed.of(job.space, targets[:, 0, :])
+            # At odd orders, turning a vector round is enough to make its weight positive.
+            fit = Fit.empty(tensor, self.nonnegative and job.order % 2 == 0, job.context(self.effort))
+            if auto:
+                fit = by_group(job.ws, fit, auto.ranks(tensor), lambda rank, some: fit_terms(some, rank))
+            else:
+                fit = fit_terms(fit, self.rank)
+            return Found(fit.weights[:, None, :], fit.vectors, fit.status, fit.lower_bound)
 
-    def _implicit(
-        self, job: Job, request: Request, auto: AutoRank | None, width: int | None
-    ) -> Solved | None:
+        return solve_terms(job, method, self._cost(job.space), positive=self.nonnegative, width=width)
+
+    def _implicit(self, job: Job, auto: AutoRank | None, width: int | None) -> Solved | None:
         """The terms of a tensor that is better not formed. None if it has to be."""
         if not is_implicit(job) or (job.order == 2 and (self.rank or 0) >= job.space.dim):
             return None
-        search = ImplicitTerms(auto or self.rank, request, job.budget, job.progress)
+        rank, context = auto or self.rank, job.context(self.effort)
         try:
-            parts = map_forms(job, lambda form: search(form, self.nonnegative))
-        except NoNarrowCore:
+            parts = map_forms(job, lambda form: implicit_terms(form, rank, self.nonnegative, context, None))
+        except NoSmallCore:
             if isinstance(job.stored, Sampled) and job.stored.insisted:
                 raise
             return None
         return joined(job, parts, width)
+
+    def _cost(self, space: Space) -> Cost:
+        """About what the search needs for one batch element."""
+        if space.order <= 2:
+            return Cost(0, blocks=_BLOCKS)
+        terms, starts = (
+            min(self.rank or space.size // space.dim + 2, space.size),
+            random_start_count(self.effort),
+        )
+        if has_grid(space):
+            finding = 4 * space.ws.itemsize * grid_size(space)
+        else:
+            finding = catalecticant_bytes(space) + max(
+                recovery_bytes(space, terms), local_maxima_bytes(space, starts)
+            )
+        return Cost(
+            0, starts * step_bytes(space, terms) + finding, blocks=_BLOCKS, unknowns=terms * space.dim
+        )

@@ -1,17 +1,18 @@
-"""Non-negative weights for even orders, by column generation.
+"""Exact sums with no negative weight at even orders, by column generation (Gilmore and Gomory, 1961).
 
-The tree's leaves rarely hold a non-negative sum. So each pass climbs the residual form from the
-residual's own leaves: a vector at which it is positive is a term that lowers the residual, and when
-there is none, the fit is the best there is.
+Each pass solves a non-negative least-squares problem over a pool of vectors, on the host. Then it adds the
+maxima of the residual form to the pool: a vector at which that is positive is a term that lowers the
+residual, and when there is none, the fit is the best there is. The sum is long, but inside the cone it comes
+far sooner than a short one.
 """
 
 from steroid._core.arrays import Array
-from steroid._core.progress import Progress
+from steroid._core.context import Context
 from steroid._eigenpairs.sphere import maximize, per_element
 from steroid._eigenpairs.starts import starting_vectors
 from steroid._exact.fits.selective import host_system, nonnegative_weights
-from steroid._low_rank.catalecticant import Catalecticant, is_identifiable, rank_bound
-from steroid._low_rank.least_squares import Rules, TermFit
+from steroid._low_rank.catalecticant import Catalecticant, is_identifiable
+from steroid._low_rank.least_squares import TermFit
 from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_marquardt
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
@@ -23,22 +24,23 @@ _POLISH = StoppingCriteria(steps=50, window=4, gain=0.05)
 _MERGE = 1e-2  # one minus the cosine of vectors that should probably be one
 _MERGE_GAIN = 100  # a merged fit that gains less is as a rule a dead end
 _PATIENCE, _LEAST_GAIN = 5, 0.01  # so many passes may go by without that gain
-_HALFWAY, _TO_THE_TOP = 2, 6  # climbing steps; vectors on the way up are useful columns too
+_ASCENTS = (2, 6)  # steps; vectors on the way up are useful columns too
 
 
-def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, progress: Progress) -> Terms:
-    """Terms with weights (1, R) for one target (1, N)."""
-    ws, xp, target = space.ws, space.ws.xp, Packed.of(space, targets)
-    fit = TermFit.of(target, ws.zeros(1, 0), ws.zeros(1, space.dim, 0), Rules(positive=True))
+def column_generation(space: Space, targets: Array, context: Context, max_passes: int | None = None) -> Terms:
+    """Terms with weights (1, R) for one target (1, N) of unit norm."""
+    ws, xp, target, goal = space.ws, space.ws.xp, Packed.of(space, targets), context.tol / 2
+    fit = TermFit.of(target, ws.zeros(1, 0), ws.zeros(1, space.dim, 0), nonnegative=True)
     errors = [_error(fit)]
-    # A sum of few terms lies on the edge of the cone, where columns converge slowly. Read it off instead.
-    unfolding = Catalecticant.of(target)
-    rank = int(rank_bound(space, unfolding.sizes, goal)[0])
+    # A sum of few terms lies on the edge of the cone, where this converges slowly. The catalecticant finds
+    # it.
+    matrix = Catalecticant.of(target)
+    rank = int(matrix.rank_bound(goal)[0])
     if rank and is_identifiable(space, rank):
-        fit = _select(fit, unfolding.vectors(rank)[0])
-    for number in range(1, max_passes + 1):
+        fit = _select(fit, matrix.vectors(rank)[0])
+    for number in range(1, (max_passes or MAX_PASSES) + 1):
         if _error(fit) > goal:
-            pool = distinct(ws, xp.concat([fit.vectors, _candidates(fit)], axis=-1))[0]
+            pool = distinct(ws, xp.concat([fit.vectors, _new_columns(fit)], axis=-1))[0]
             fit = min(fit, _select(fit, pool), key=_error)
         # Gauss-Newton steps converge quickly only once the terms that should be one have been merged.
         for closeness, gain in ((0.0, 1), (_MERGE, _MERGE_GAIN)):
@@ -46,7 +48,7 @@ def fit_nonnegative(space: Space, targets: Array, goal: float, max_passes: int, 
                 polished = _polished(fit, closeness)
                 fit = polished if _error(polished) < _error(fit) / gain else fit
         errors.append(_error(fit))
-        progress.finish_pass(number, errors[-1])
+        context.progress.finish_pass(number, errors[-1])
         stalled = number >= _PATIENCE and errors[-1] > (1 - _LEAST_GAIN) * errors[-1 - _PATIENCE]
         if errors[-1] <= goal or stalled:
             break
@@ -58,7 +60,8 @@ def _error(fit: TermFit) -> float:
 
 
 def _polished(fit: TermFit, closeness: float) -> TermFit:
-    ws = fit.target.space.ws
+    """After Gauss-Newton steps from the heavy terms, with vectors within `closeness` made one."""
+    ws = fit.tensor.space.ws
     heavy = max(1, int(ws.count(fit.weights[0, :] > closeness * _error(fit) ** 0.5)))
     falling = ws.xp.argsort(-fit.weights, axis=-1)[:, :heavy]
     start = _select(fit, distinct(ws, ws.columns(fit.vectors, falling), closeness)[0])
@@ -68,24 +71,25 @@ def _polished(fit: TermFit, closeness: float) -> TermFit:
     return _select(fit, moved) if moved.shape[-1] else fit
 
 
-def _candidates(fit: TermFit) -> Array:
-    assert isinstance(fit.residual, Packed)
-    space, ws = fit.residual.space, fit.residual.space.ws
-    residual = Packed.of(space, fit.residual.coordinates / _error(fit))
+def _new_columns(fit: TermFit) -> Array:
+    """Vectors (1, n, S) on their way to the maxima of the residual."""
+    assert isinstance(fit.tensor, Packed)
+    space, ws = fit.tensor.space, fit.tensor.space.ws
+    residual = Packed.of(space, fit.tensor.minus(fit.weights, fit.vectors).coordinates / _error(fit))
     stages = [distinct(ws, starting_vectors(residual, space.size, 4 * space.dim))[0]]
-    for steps in (_HALFWAY, _TO_THE_TOP):
-        climbed = maximize(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)[0]
-        stages.insert(0, per_element(ws, climbed.vector, 1))
+    for steps in _ASCENTS:
+        ascended = maximize(residual, stages[0], ws.xp.ones_like(stages[0][:, 0, :]), steps)[0]
+        stages.insert(0, per_element(ws, ascended.vector, 1))
     return ws.xp.concat(stages, axis=-1)
 
 
 def _select(fit: TermFit, pool: Array) -> TermFit:
     """The best non-negative sum over the pool (1, n, R), without the vectors it does not use."""
-    assert isinstance(fit.target, Packed)
-    space, ws = fit.target.space, fit.target.space.ws
-    matrix, [target] = host_system(space, fit.target.coordinates, pool[0, ...])
+    assert isinstance(fit.tensor, Packed)
+    space, ws = fit.tensor.space, fit.tensor.space.ws
+    matrix, [target] = host_system(space, fit.tensor.coordinates, pool[0, ...])
     weights = nonnegative_weights(matrix, target)
     [used] = weights.nonzero()
     return TermFit.of(
-        fit.target, ws.from_host(weights[None, used]), ws.gather(pool, ws.from_host(used)), fit.rules
+        fit.tensor, ws.from_host(weights[None, used]), ws.gather(pool, ws.from_host(used)), nonnegative=True
     )

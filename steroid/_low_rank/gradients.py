@@ -6,7 +6,7 @@ from functools import partial
 from steroid._core.arrays import Array, divide
 from steroid._dispatch.derivatives import Sensitivity
 from steroid._eigenpairs.sphere import tangent_solve
-from steroid._low_rank.least_squares import Rules, TermFit
+from steroid._low_rank.least_squares import TermFit
 from steroid._tensor.form import Form
 from steroid._tensor.packed import Packed
 
@@ -22,9 +22,9 @@ def term_sensitivity(form: Form, weights: Array, vectors: Array) -> Sensitivity:
 
     if order == 1:
         return Sensitivity(1, lambda contractions: contractions, turn)
-    fit = TermFit.of(form, weights[:, 0, :], vectors, Rules(newton=True))
+    fit = TermFit.of(form, weights[:, 0, :], vectors, newton=True)
     # Where weights were held back, the residual pulls on each by the penalty times the weight.
-    pull = xp.sum(xp.sum(fit.slopes * vectors, axis=1) * fit.weights, axis=1)
+    pull = xp.sum(xp.sum(fit.gradients * vectors, axis=1) * fit.weights, axis=1)
     fit = replace(fit, penalty=divide(pull, fit.size**2))
     damping = xp.full_like(fit.error, 16 * ws.eps)
     return Sensitivity(order, lambda contractions: fit.solve(contractions, damping, ws.round_off), turn)

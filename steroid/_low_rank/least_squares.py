@@ -1,4 +1,4 @@
-"""Weights and vectors improved together, by Gauss-Newton or Newton steps.
+"""The nonlinear least-squares problem of the terms, as a point for Levenberg-Marquardt.
 
 A step is one vector z per term l x^d: it adds ``d x.z`` to the weight and the rest of z, over the weight,
 to the vector. To first order the term then changes by d sym(z x^(d-1)). So with E the residual and
@@ -6,19 +6,15 @@ c the cosines between the vectors, the step solves, for each term r,
 
     sum_s (c_rs^(d-1) z_s + (d-1) c_rs^(d-2) (x_r.z_s) x_s) - (d-1) / l_r E x_r^(d-2) z_r = E x_r^(d-1).
 
-Gauss-Newton leaves out the last term on the left. A zero column is padding, and stays one.
-
-A *rough* fit never forms E. Its squared error is 1 - 2 sum_r l_r A x_r^d + l^T c^d l, which is good only
-to the root of the precision. It solves for the weights after every step, and so does not creep along the
-curved valleys in which terms nearly cancel.
+Gauss-Newton leaves out the last term on the left. The matrix needs only the cosines, and never the Jacobian
+(as in Sorber, Van Barel and De Lathauwer, 2013). A zero column is padding, and stays so.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
-from steroid._core.arrays import Array, divide, norm, unit_columns, whole_power
+from steroid._core.arrays import Array, divide, dot, norm, unit_columns, whole_power
 from steroid._optimize.conjugate_gradients import conjugate_gradients
 from steroid._optimize.levenberg_marquardt import Point, regularized_cost
 from steroid._tensor.form import Expansion, Form
@@ -31,131 +27,102 @@ _ITERATIONS_PER_DIGIT = 30
 _PRECONDITIONER_SHIFT = 1e-3  # keeps nearly parallel vectors from making it singular
 
 
-class Rules(NamedTuple):
-    regularization: float = 0.0  # the cost is the error times exp(regularisation |weights|^2 / 2)
-    newton: bool = False  # add the second-order term, which counts when the error stays large
-    positive: bool = False  # a term whose weight would turn negative leaves
-    rough: bool = False  # never form the residual
-
-
 @dataclass(frozen=True, eq=False)
 class TermFit(Point):
-    """Terms beside their targets of unit norm, as a point for `levenberg_marquardt`."""
+    """Terms beside their tensors of unit norm."""
 
-    target: Form
+    tensor: Form
     weights: Array  # (B, R)
     vectors: Array  # (B, n, R)
-    slopes: Array  # (B, n, R): E x^(d-1)
-    near: Expansion | None  # of E, for Newton's steps
-    rules: Rules
-    penalty: Array = None  # (B,): a fixed one on the squared weights, in place of the regularisation
+    gradients: Array  # (B, n, R): E x^(d-1)
+    nonnegative: bool  # a term whose weight would turn negative becomes padding
+    regularization: float  # the cost is the error times exp(regularization |weights|^2 / 2)
+    expansion: Expansion | None = None  # of E, which makes the steps Newton's
+    penalty: Array = None  # (B,): Tikhonov's, on the squared weights, in place of the regularisation
 
     @classmethod
-    def of(cls, target: Form, weights: Array, vectors: Array, rules: Rules, penalty: Array = None) -> Self:
-        residual = target.minus(weights, vectors)
-        near = residual.expansion(vectors) if rules.newton else None
-        slopes = residual.ttsv(vectors) if near is None else near.ttsv
+    def of(
+        cls,
+        tensor: Form,
+        weights: Array,
+        vectors: Array,
+        nonnegative: bool = False,
+        regularization: float = 0.0,
+        *,
+        newton: bool = False,
+        penalty: Array = None,
+    ) -> Self:
+        vectors = tensor.space.ws.arranged(vectors, vectors.shape[1] * vectors.shape[2])
+        residual = tensor.minus(weights, vectors)
+        expansion = residual.expansion(vectors) if newton else None
+        gradients = residual.ttsv(vectors) if expansion is None else expansion.ttsv
         error, size = residual.norms(), norm(weights, 1)
         cost = (
-            regularized_cost(error, size, rules.regularization)
+            regularized_cost(error, size, regularization)
             if penalty is None
             else (error**2 + penalty * size**2) ** 0.5
         )
-        return cls(error, size, cost, target, weights, vectors, slopes, near, rules, penalty)
-
-    @classmethod
-    def projected(
-        cls,
-        target: Form,
-        vectors: Array,
-        rules: Rules,
-        ridge: Array,
-        anchor: Array = None,
-        fixed: bool = False,
-    ) -> Self:
-        """A rough fit with the least-squares weights, which a `ridge` (B,) pulls to `anchor`, or to zero."""
-        ws, _, order = target.space
-        xp, contractions = ws.xp, target.ttsv(vectors)
-        cosines, values = ws.matmul(vectors.mT, vectors), xp.sum(contractions * vectors, axis=1)
-        lower = whole_power(cosines, order - 1)
-        gram, weights = lower * cosines, anchor
-        if not fixed:
-            shifted = gram + ws.outer(ridge[:, None, None] + 8 * ws.eps, ws.eye(vectors.shape[-1]))
-            pulled = values if anchor is None else values + ridge[:, None] * anchor
-            weights = ws.solve(shifted, pulled[..., None])[..., 0]
-            weights = xp.abs(weights) if rules.positive else weights
-        slopes = contractions - ws.matmul(vectors * weights[:, None, :], lower)
-        energy = 1 - xp.sum(weights * (values + xp.sum(slopes * vectors, axis=1)), axis=1)
-        error, size = xp.sqrt(xp.maximum(energy, ws.eps)), norm(weights, 1)
         return cls(
             error,
             size,
-            regularized_cost(error, size, rules.regularization),
-            target,
+            cost,
+            tensor,
             weights,
             vectors,
-            slopes,
-            None,
-            rules,
+            gradients,
+            nonnegative,
+            regularization,
+            expansion,
+            penalty,
         )
-
-    def under(self, rules: Rules) -> Self:
-        """The same terms, with their true error."""
-        if self.rules.rough or (rules.newton and self.near is None):
-            return self.of(self.target, self.weights, self.vectors, rules)
-        cost = regularized_cost(self.error, self.size, rules.regularization)
-        return replace(self, rules=rules, cost=cost, penalty=None, near=self.near if rules.newton else None)
-
-    @cached_property
-    def residual(self) -> Form:
-        return self.target.minus(self.weights, self.vectors)
 
     @property
     def ridge(self) -> Array:
         """The penalty (B,) on the squared weights that pulls as the regularisation does."""
-        return self.rules.regularization * self.error**2 if self.penalty is None else self.penalty
+        return self.regularization * self.error**2 if self.penalty is None else self.penalty
 
     def step(self, damping: Array) -> Self:
-        ws, _, order = self.target.space
-        xp, old, descent = ws.xp, self.weights[:, None, :], self.slopes
-        if self.rules.regularization or self.penalty is not None:
+        ws, _, order = self.tensor.space
+        xp, old, descent = ws.xp, self.weights[:, None, :], self.gradients
+        if self.regularization or self.penalty is not None:
             descent = descent - self.ridge[:, None, None] * old * self.vectors
         change = self.solve(descent, damping)
-        along = xp.sum(self.vectors * change, axis=1, keepdims=True)
+        along = dot(self.vectors, change)
         new = old + order * along
         # Times the weight's size, so that a zero weight keeps its vector and is not divided by.
         sizes = xp.where(old == 0, 1.0, xp.abs(old))
         vectors = unit_columns(self.vectors * sizes + (change - self.vectors * along) * ws.sign(old))
-        if self.rules.positive:
+        if self.nonnegative:
             kept = ws.cast(new > 0)
             new, vectors = new * kept, vectors * kept
-        if not self.rules.rough:
-            return self.of(self.target, new[:, 0, :], vectors, self.rules, self.penalty)
-        if self.rules.positive:
-            return self.projected(self.target, vectors, self.rules, self.ridge, new[:, 0, :], fixed=True)
-        return self.projected(self.target, vectors, self.rules, self.ridge)
+        return self.at(new[:, 0, :], vectors)
+
+    def at(self, weights: Array, vectors: Array) -> Self:
+        """The same problem at other terms."""
+        options = {"newton": self.expansion is not None, "penalty": self.penalty}
+        return self.of(self.tensor, weights, vectors, self.nonnegative, self.regularization, **options)
 
     def solve(self, targets: Array, damping: Array, accuracy: float = _STEP_ACCURACY) -> Array:
         """The steps (B, n, R) for these right sides."""
-        near = self.near
-        ws, dim, order = self.target.space
+        expansion = self.expansion
+        ws, dim, order = self.tensor.space
         xp, (batch_size, terms) = ws.xp, self.weights.shape
         cosines, identity = ws.matmul(self.vectors.mT, self.vectors), ws.eye(terms)
         lower = whole_power(cosines, order - 2)
         plain, crossed = lower * cosines + ws.outer(damping[:, None, None], identity), (order - 1) * lower
-        if self.rules.regularization:
+        if self.regularization:
             crossed = crossed + ws.outer(order * self.ridge[:, None, None], identity)
         if self.penalty is not None:  # with its second-order part
             diagonal = ws.outer(self.penalty[:, None, None], identity)
             plain, crossed = plain + diagonal, crossed + (2 * order - 2) * diagonal
-        bending = divide(xp.full_like(self.weights, 1 - order), self.weights)
+        curving = divide(xp.full_like(self.weights, 1 - order), self.weights)
         flat = xp.reshape(targets.mT, (batch_size, terms * dim))
-        if is_direct(dim, terms) and (near is None or isinstance(near, Hessians)):
+        if is_direct(dim, terms) and (expansion is None or isinstance(expansion, Hessians)):
             rows = self.vectors.mT[:, :, None, None, :]
             blocks = ws.outer(ws.outer(crossed[:, :, None, :], self.vectors[:, None, ...])[..., None], rows)
             blocks += ws.outer(plain[:, :, None, :, None], ws.eye(dim)[:, None, :])
-            if isinstance(near, Hessians):
-                hessian = near.matrices * bending[..., None, None]
+            if isinstance(expansion, Hessians):
+                hessian = expansion.matrices * curving[..., None, None]
                 blocks += ws.outer(hessian[..., None, :], identity[:, None, :, None])
             solution = ws.solve(xp.reshape(blocks, (batch_size, terms * dim, terms * dim)), flat[..., None])
             return xp.reshape(solution, (batch_size, terms, dim)).mT
@@ -165,8 +132,8 @@ class TermFit(Point):
         def operator(flat: Array) -> Array:
             change = xp.reshape(flat, rows.shape)
             image = plain @ change + (crossed * (rows @ change.mT)) @ rows
-            if near is not None:
-                image = image + near.hessian_product(change.mT).mT * bending[..., None]
+            if expansion is not None:
+                image = image + expansion.hessian_product(change.mT).mT * curving[..., None]
             return xp.reshape(image, flat.shape)
 
         solution = conjugate_gradients(
@@ -179,11 +146,53 @@ class TermFit(Point):
         return xp.reshape(solution, rows.shape).mT
 
 
+@dataclass(frozen=True, eq=False)
+class ProjectedFit(TermFit):
+    """Variable projection (Golub and Pereyra, 1973): the weights are solved for after every step.
+
+    So the fit does not creep along the curved valleys in which terms nearly cancel. It never forms E either.
+    Its squared error is 1 - 2 sum_r l_r A x_r^d + l^T c^d l, which is good only to the root of the precision.
+    """
+
+    @classmethod
+    def projected(
+        cls,
+        tensor: Form,
+        vectors: Array,
+        ridge: Array,
+        anchor: Array,
+        nonnegative: bool,
+        regularization: float,
+    ) -> Self:
+        """With the least-squares weights, which a `ridge` (B,) pulls to `anchor` (B, R), or to zero if None.
+
+        With no ridge, the weights are the anchor itself.
+        """
+        ws, _, order = tensor.space
+        xp, contractions, cosines = ws.xp, tensor.ttsv(vectors), ws.matmul(vectors.mT, vectors)
+        values, lower, weights = dot(contractions, vectors)[:, 0, :], whole_power(cosines, order - 1), anchor
+        if ridge is not None:
+            gram = lower * cosines + ws.outer(ridge[:, None, None] + 8 * ws.eps, ws.eye(vectors.shape[-1]))
+            pulled = values if anchor is None else values + ridge[:, None] * anchor
+            weights = ws.solve(gram, pulled[..., None])[..., 0]
+            weights = xp.abs(weights) if nonnegative else weights
+        gradients = contractions - ws.matmul(vectors * weights[:, None, :], lower)
+        energy = 1 - xp.sum(weights * (values + dot(gradients, vectors)[:, 0, :]), axis=1)
+        error, size = xp.sqrt(xp.maximum(energy, ws.eps)), norm(weights, 1)
+        cost = regularized_cost(error, size, regularization)
+        return cls(error, size, cost, tensor, weights, vectors, gradients, nonnegative, regularization)
+
+    def at(self, weights: Array, vectors: Array) -> Self:
+        # Least squares could make a weight negative, so a non-negative fit keeps those of its step.
+        ridge, anchor = (None, weights) if self.nonnegative else (self.ridge, None)
+        return self.projected(self.tensor, vectors, ridge, anchor, self.nonnegative, self.regularization)
+
+
 def is_direct(dim: int, terms: int) -> bool:
     return dim * terms <= DIRECT_UNKNOWNS
 
 
-def refine_bytes(space: Space, terms: int) -> int:
+def step_bytes(space: Space, terms: int) -> int:
     """A bound on the working memory of one step of one batch element."""
     unknowns = terms * space.dim if is_direct(space.dim, terms) else 0
     powers = space.of_order(space.order - 1).size * (3 * terms + 4 * space.dim)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from steroid._core.arrays import Array
 from steroid._core.workspace import Workspace
@@ -43,23 +43,38 @@ def true_first(ws: Workspace, mask: Array) -> Array:
 
 
 def take(ws: Workspace, batch: B, rows: Array) -> B:
-    return batch.combine(lambda array: ws.take(array, rows, axis=0))
+    return batch.combine(lambda array: ws.take(array, rows, 0))
 
 
 def concat(ws: Workspace, batches: Sequence[B]) -> B:
+    """One batch from several. Arrays whose last axes differ are padded with zeros."""
     first, *others = batches
-    return first.combine(lambda *arrays: ws.xp.concat(arrays, axis=0), *others) if others else first
+    return first.combine(lambda *arrays: ws.xp.concat(padded_alike(ws, arrays)), *others) if others else first
+
+
+def in_order(ws: Workspace, parts: Sequence[tuple[Array, B]]) -> B:
+    """The whole batch, from parts that each come with their rising rows of it."""
+    rows, batches = zip(*parts, strict=True)
+    whole: B = concat(ws, batches)
+    return take(ws, whole, ws.xp.argsort(ws.xp.concat(rows))) if len(parts) > 1 else whole
 
 
 def choose(ws: Workspace, mask: Array, chosen: B, otherwise: B) -> B:
-    """Each batch element from `chosen` where `mask` (B,) holds."""
+    """Each batch element from `chosen` where `mask` (B,) holds, padded as by `concat`."""
 
     def pick(first: Array, second: Array) -> Array:
-        return (
-            first if first is second else ws.xp.where(mask[(..., *[None] * (first.ndim - 1))], first, second)
-        )
+        if first is second:
+            return first
+        if first.shape != second.shape:
+            first, second = padded_alike(ws, (first, second))
+        return ws.xp.where(mask[(..., *[None] * (first.ndim - 1))], first, second)
 
     return chosen.combine(pick, otherwise)
+
+
+def padded_alike(ws: Workspace, arrays: Sequence[Array]) -> list[Array]:
+    width = max(array.shape[-1] for array in arrays)
+    return [ws.pad(array, width) if array.ndim > 1 else array for array in arrays]
 
 
 def split(ws: Workspace, batch: B, mask: Array) -> tuple[B | None, B | None]:
@@ -82,9 +97,20 @@ def update(ws: Workspace, batch: B, mask: Array, function: Callable[[B], B]) -> 
 def groups(ws: Workspace, cases: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct case among `cases` (B,), with the rows that have it."""
     xp = ws.xp
+    if cases.shape[0] == 1:
+        yield int(cases[0]), ws.arange(1)
+        return
     cases = xp.astype(cases, xp.int64)
     for case in sorted(ws.backend.to_host(xp.unique_values(cases)).tolist()):
         yield case, xp.nonzero(cases == case)[0]
+
+
+def by_group(ws: Workspace, batch: B, cases: Array, function: Callable[[int, B], B]) -> B:
+    """``function(case, its batch elements)`` for each distinct case among `cases` (B,), joined in order."""
+    found = list(groups(ws, cases))
+    if len(found) == 1:
+        return function(found[0][0], batch)
+    return in_order(ws, [(rows, function(case, take(ws, batch, rows))) for case, rows in found])
 
 
 def repeat(ws: Workspace, batch: B, batch_size: int, tries: int) -> B:
@@ -105,9 +131,9 @@ def iterate(
     They do not leave at once, so `advance` must keep a finished batch element as it is. The device is asked
     who is done at most `every` so many steps.
     """
-    xp, next_read = ws.xp, 0
+    next_read = 0
     places = ws.arange(done(state).shape[0])
-    finished: list[tuple[Any, Array]] = []
+    finished: list[tuple[Array, B]] = []
     for step in range(steps):
         if step == next_read:
             next_read += every + step // _READ_SPACING
@@ -117,11 +143,7 @@ def iterate(
                 break
             if count <= _STAYING * places.shape[0]:
                 order = true_first(ws, going)
-                finished.append((take(ws, state, order[count:]), xp.take(places, order[count:])))
-                state, places = take(ws, state, order[:count]), xp.take(places, order[:count])
+                finished.append((ws.take(places, order[count:], 0), take(ws, state, order[count:])))
+                state, places = take(ws, state, order[:count]), ws.take(places, order[:count], 0)
         state = advance(state)
-    if not finished:
-        return state
-    states, rows = zip(*finished, (state, places), strict=True)
-    result: B = take(ws, concat(ws, states), xp.argsort(xp.concat(rows)))
-    return result
+    return in_order(ws, [*finished, (places, state)])

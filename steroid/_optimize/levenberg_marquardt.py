@@ -1,4 +1,4 @@
-"""The Levenberg-Marquardt loop that every nonlinear fit shares.
+"""The Levenberg-Marquardt loop that every nonlinear fit shares (Levenberg, 1944; Marquardt, 1963).
 
 A point offers a step for any damping: Gauss-Newton's or Newton's at zero, and a short one downhill
 when the damping is large. A step that lowers the cost is taken and the damping falls; otherwise the
@@ -39,7 +39,7 @@ class StoppingCriteria(NamedTuple):
     gain: float  # lower the cost by less than this fraction together
     damping: float = 1e-2  # to begin with
     relax: float = 1 / 3  # the factor on the damping after a step
-    floor: float = 0.0  # a cost that is low enough
+    floor: Array | float = 0.0  # a cost that is low enough, for all or (B,)
 
 
 P = TypeVar("P", bound=Point)
@@ -52,6 +52,7 @@ class _Run(Batch, Generic[P]):
     mark: Array  # the cost after the last real gain
     idle: Array  # the steps taken since then
     tries: Array
+    floor: Array
     done: Array
 
 
@@ -68,7 +69,8 @@ def levenberg_marquardt(
 ) -> tuple[P, Array]:
     """The points reached, and the steps (B,) tried for each."""
     xp, flat = ws.xp, _FLAT * ws.eps
-    floor = max(flat, stopping.floor)
+    zeros = xp.zeros_like(point.cost)
+    floor = xp.maximum(zeros + stopping.floor, flat)
 
     def advance(run: _Run[P]) -> _Run[P]:
         each_step()
@@ -82,12 +84,17 @@ def levenberg_marquardt(
         gained = point.cost < (1 - stopping.gain) * run.mark - flat
         idle = xp.where(gained, 0.0, run.idle + ws.cast(taken))
         stuck = ~taken & ((damping >= _STUCK) | (before < _NEARLY_ZERO * ws.eps))
-        done = run.done | stuck | (idle >= stopping.window) | (point.cost <= floor)
+        done = run.done | stuck | (idle >= stopping.window) | (point.cost <= run.floor)
         return _Run(
-            point, damping, xp.where(gained, point.cost, run.mark), idle, run.tries + ws.cast(going), done
+            point,
+            damping,
+            xp.where(gained, point.cost, run.mark),
+            idle,
+            run.tries + ws.cast(going),
+            run.floor,
+            done,
         )
 
-    zeros = xp.zeros_like(point.cost)
-    start = _Run(point, zeros + stopping.damping, point.cost, zeros, zeros, ~(point.cost > floor))
+    start = _Run(point, zeros + stopping.damping, point.cost, zeros, zeros, floor, ~(point.cost > floor))
     end = iterate(ws, start, advance, lambda run: run.done, stopping.steps)
     return end.point, end.tries

@@ -1,52 +1,69 @@
-"""The subspace that a tensor occupies. Solving inside it is cheaper and far better conditioned."""
+"""Compression to a subspace, by the higher-order SVD. Solving inside it is cheaper and better conditioned.
+
+Every method that compresses goes the same way: find a basis, `restrict` the tensor to it, solve, and `lift`.
+"""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
-from steroid._core.arrays import Array, namespace, unit_columns
+from steroid._core.arrays import Array, divide, namespace, norm
 from steroid._core.cache import cached
 from steroid._tensor import tables
+from steroid._tensor.form import Form
+from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import standard_axes
-from steroid._tensor.terms import T, by_case
+from steroid._tensor.spectrum import numerical_rank
+from steroid._tensor.terms import by_case
 
 
-def within_subspace(
-    space: Space,
-    targets: Array,
-    slack: float,
-    solve: Callable[[Space, Array, Array], T],
-    needs_standard_axes: Callable[[Space], bool] = lambda inner: False,
-) -> T:
-    """Solve for targets (B, K, N) in as few dimensions as a loss of `slack` in norm allows.
+def multilinear_rank(space: Space, targets: Array, slack: float) -> tuple[Array, Array]:
+    """The fewest dimensions (B,) that hold targets (B, K, N) but for a loss of `slack` in norm; at least one.
 
-    `solve` gets the space, the targets and their principal axes (B, n, n), the main one first.
+    Also their principal axes (B, n, n), the main one first.
     """
     ws, xp, dim = space.ws, space.ws.xp, space.dim
     negligible = max(slack / math.sqrt(space.order), 8 * ws.eps)
     unfolding = side_by_side(space.unfold(targets, 1))
     # The Gram matrix is cheap, and accurate enough to tell that no direction is empty.
     energies, axes = ws.backend.eigh(unfolding @ unfolding.mT)
-    maybe_deficient = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
+    may_be_deficient = energies[:, 0] <= negligible**2 + 32 * ws.eps * dim * targets.shape[1]
 
-    def measure(as_sparse: int, targets: Array, axes: Array, unfolding: Array) -> T:
-        if not as_sparse:
-            return solve(space, targets, xp.flip(axes, axis=-1))
-        axes, sizes, _ = ws.backend.svd(unfolding)
-        return by_case(ws, xp.maximum(numerical_rank(sizes, negligible), 1), reduce, targets, axes)
+    def measured(may_be_deficient: int, axes: Array, unfolding: Array) -> _Subspace:
+        if not may_be_deficient:
+            return _Subspace(xp.full_like(ws.arange(axes.shape[0]), dim), axes)
+        axes, values, _ = ws.backend.svd(unfolding)
+        return _Subspace(xp.maximum(numerical_rank(values, negligible), 1), axes)
 
-    def reduce(rank: int, targets: Array, axes: Array) -> T:
-        if rank == dim:
-            return solve(space, targets, axes)
-        inner, basis = space.of_dim(rank), axes[..., :rank]
-        axes = xp.broadcast_to(ws.eye(rank), (targets.shape[0], rank, rank))
-        if needs_standard_axes(inner):
-            basis, axes = standard_axes(ws, basis)
-        terms = solve(inner, space.transform(targets, basis), axes)
-        lifted: T = terms._replace(vectors=unit_columns(basis @ terms.vectors))
-        return lifted
+    return by_case(ws, may_be_deficient, measured, xp.flip(axes, axis=-1), unfolding)
 
-    return by_case(ws, maybe_deficient, measure, targets, axes, unfolding)
+
+class _Subspace(NamedTuple):
+    widths: Array
+    axes: Array
+
+
+def mode_spectrum(form: Packed) -> tuple[Array, Array]:
+    """The falling singular values (B, n) of the mode-1 unfolding, to half the digits, and their axes (B, n,
+    n).
+    """
+    (ws, dim, _), unfolding = form.space, form.space.unfold(form.coordinates, 1)
+    energies, axes = (ws.xp.flip(array, axis=-1) for array in ws.backend.eigh(unfolding @ unfolding.mT))
+    return ws.xp.sqrt(ws.xp.maximum(energies - 4 * dim * ws.eps * energies[:, :1], 0.0)), axes
+
+
+def restrict(form: Form, axes: Array) -> tuple[Packed, Array]:
+    """The Tucker cores on orthonormal `axes` (B, n, k), at unit norm; and the basis that `lift` needs."""
+    core = form.restricted(axes)
+    lengths = norm(core, keepdims=True)
+    tensor = Packed.of(form.space.of_dim(axes.shape[-1]), divide(core, lengths))
+    return tensor, axes * lengths[..., None] ** (1 / form.space.order)
+
+
+def lift(basis: Array, weights: Array, vectors: Array, order: int) -> tuple[Array, Array]:
+    """Terms (B, ..., R) and (B, k, R) of a core, as terms of the tensor. `basis` (B, n, k) is any matrix."""
+    stretched = basis @ vectors
+    lengths = norm(stretched, 1, keepdims=True)
+    return weights * (lengths if weights.ndim == 3 else lengths[:, 0, :]) ** order, divide(stretched, lengths)
 
 
 def side_by_side(matrices: Array) -> Array:
@@ -55,13 +72,6 @@ def side_by_side(matrices: Array) -> Array:
     if stack == 1:
         return matrices[..., 0, :, :]
     return xp.reshape(matrices.mT, (*batch, stack * width, height)).mT
-
-
-def numerical_rank(sizes: Array, negligible: Array | float) -> Array:
-    """How many of the falling singular values (..., m) must stay for the rest to have a negligible norm."""
-    xp = namespace(sizes)
-    tails = xp.cumulative_sum(xp.flip(sizes, axis=-1) ** 2, axis=-1)
-    return xp.sum(xp.astype(tails > negligible**2, xp.int64), axis=-1)
 
 
 @cached

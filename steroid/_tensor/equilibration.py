@@ -1,20 +1,21 @@
-"""A change of variables after which every direction of a tensor matters about equally.
+"""Equilibration: a change of variables after which every direction of a tensor matters about equally.
 
 The number of terms does not depend on the variables, but the search for them does: in mixed units, all
 vectors are nearly parallel and the detail that tells them apart is tiny.
 """
 
-from steroid._core.arrays import Array, divide, norm, unit_columns
+from steroid._core.arrays import Array, divide, norm
+from steroid._tensor.compression import mode_spectrum
 from steroid._tensor.packed import Packed
 
-_UNEVEN = 10  # the spread of the unfolding's singular values from which searches begin to fail
+_CONDITION = 10  # the condition number of the unfolding from which searches begin to fail
 _ROUNDS_PER_ORDER = 4  # a round removes only a d-th of the imbalance, in decades
 
 
 def is_ill_conditioned(form: Packed) -> Array:
-    ws, unfolding = form.space.ws, form.space.unfold(form.coordinates, 1)
-    energies = ws.eigvalsh(unfolding @ unfolding.mT)
-    return ws.xp.max(energies, axis=1) > _UNEVEN**2 * ws.xp.min(energies, axis=1)
+    """Whether (B,) the singular values of the mode-1 unfolding are far apart."""
+    values = mode_spectrum(form)[0]
+    return values[:, 0] > _CONDITION * values[:, -1]
 
 
 def equilibrated(form: Packed) -> tuple[Packed, Array, Array]:
@@ -40,12 +41,6 @@ def equilibrated(form: Packed) -> tuple[Packed, Array, Array]:
         back = back @ (axes * factors) * length[..., None] ** (1 / order)
         growth = growth / xp.min(factors, axis=-1) ** order / length
     return Packed.of(space, coordinates), back, growth[:, 0]
-
-
-def from_equilibrated(weights: Array, vectors: Array, back: Array, order: int) -> tuple[Array, Array]:
-    """Terms of the equilibrated tensors, as terms of the original ones."""
-    stretched = back @ vectors
-    return weights * norm(stretched, 1) ** order, unit_columns(stretched)
 
 
 def _roots(rows: Array, order: int, floor: float) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from steroid._core.arrays import Array, chunks, norm
 from steroid._core.workspace import Workspace
-from steroid._optimize.batch import groups
+from steroid._optimize.batch import groups, padded_alike
 from steroid._tensor.power_matrix import TINY
 from steroid._tensor.space import Space
 from steroid._tensor.sparse_vectors import sum_of_terms
@@ -43,12 +43,9 @@ def join(ws: Workspace, parts: Sequence[T]) -> T:
     """One batch from several, with their terms padded by zeros to the longest."""
     if len(parts) == 1:
         return parts[0]
-
-    def joined(arrays: Sequence[Array]) -> Array:
-        width = max(array.shape[-1] for array in arrays)
-        return ws.xp.concat([ws.pad(array, width) if array.ndim > 1 else array for array in arrays])
-
-    whole: T = type(parts[0])(*map(joined, zip(*parts, strict=True)))
+    whole: T = type(parts[0])(
+        *(ws.xp.concat(padded_alike(ws, arrays)) for arrays in zip(*parts, strict=True))
+    )
     return whole
 
 
@@ -70,13 +67,6 @@ def by_case(ws: Workspace, cases: Array, solve: Callable[..., T], *arrays: Array
         return solve(*found, *arrays)
     parts = [solve(case, *(ws.take(array, rows, axis=0) for array in arrays)) for case, rows in found.items()]
     return in_order(ws, parts, list(found.values()))
-
-
-def either(ws: Workspace, mask: Array, chosen: Terms, otherwise: Terms) -> Terms:
-    """Each batch element's terms from `chosen` where `mask` (B,) holds."""
-    width = max(chosen.vectors.shape[-1], otherwise.vectors.shape[-1])
-    pairs = zip(chosen, otherwise, strict=True)
-    return Terms(*(ws.xp.where(mask[:, None, None], ws.pad(a, width), ws.pad(b, width)) for a, b in pairs))
 
 
 def one_by_one(ws: Workspace, solve: Callable[..., Terms], *arrays: Array) -> Terms:

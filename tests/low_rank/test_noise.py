@@ -97,7 +97,7 @@ def test_the_plot_shows_the_spectrum_and_the_cut(rng, tmp_path):
 
 
 def test_noise_with_no_options_warns_before_the_search(rng, monkeypatch):
-    monkeypatch.setattr(steroid._low_rank.few_terms, "shortest", None)
+    monkeypatch.setattr(steroid._low_rank.pipeline, "search", None)
     with pytest.raises(ConvergenceWarning, match="3 terms.*rank=3.*tol=3e-06"):
         steroid.low_rank(noisy(rng, 10, 3, 4, 1e-6)[0])
 
@@ -117,7 +117,7 @@ def test_a_refusal_names_the_options(rng):
 
 
 def test_more_terms_than_dimensions_return_after_the_search(monkeypatch):
-    monkeypatch.setattr(steroid._low_rank.method.ShortTerms, "_basic", None)
+    monkeypatch.setattr(steroid._low_rank.closed_forms, "_exact_sum", None)
     tensor = planted(np.random.default_rng(0), 30, 45, 3)[0]
     result = steroid.low_rank(tensor)
     assert (len(result.weights), result.converged) == (45, True)
