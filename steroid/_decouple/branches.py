@@ -1,11 +1,13 @@
 """Branches on the host: joining them, merging those that are one too many, and changing their units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide, norm
+from steroid._core.errors import TooLargeError
+from steroid._core.status import Status
 from steroid._core.workspace import ROUND_OFF
 from steroid._decouple.units import Units
 from steroid._tensor.entries import distinct_rows
@@ -34,6 +36,9 @@ class Branches(NamedTuple):
     def only(self, chosen: Any) -> "Branches":
         input_map, bias, series = (array[chosen] for array in self[:3])
         return Branches(input_map, bias, series, self.output_map[:, chosen], self.offset)
+
+    def plus(self, constants: HostArray) -> "Branches":
+        return self._replace(offset=self.offset + constants)
 
     def widened(self, inputs: HostArray, outputs: HostArray, shape: tuple[int, int]) -> "Branches":
         """As a part of a map with (o, n) outputs and inputs."""
@@ -75,6 +80,32 @@ class Branches(NamedTuple):
             divide(output_map.T, sizes) + 0.0,
             self.offset * units.outputs,
         )
+
+
+class Answer(NamedTuple):
+    branches: Branches
+    status: Status  # which a residual within the tolerance may yet replace
+
+    def largest(self, count: int) -> "Answer":
+        """The first `count` branches, not refitted."""
+        return (
+            self
+            if count == self.branches.length
+            else Answer(self.branches.only(slice(count)), Status.EFFORT_SPENT)
+        )
+
+
+def shortest(*builders: Callable[[], Answer]) -> Answer:
+    """The shortest of the answers that the memory allows."""
+    found, refusals = [], []
+    for build in builders:
+        try:
+            found.append(build())
+        except TooLargeError as error:
+            refusals.append(error)
+    if not found:
+        raise refusals[-1]
+    return min(found, key=lambda answer: answer.branches.length)
 
 
 def _signed_lengths(rows: HostArray, further: HostArray | float) -> HostArray:

@@ -6,14 +6,19 @@ import numpy as np
 
 from steroid._core.arguments import positive_number
 from steroid._core.arrays import HostArray, require_finite
+from steroid._core.context import Context
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress, warn, warn_missed
 from steroid._core.protocol import Backend
+from steroid._core.status import Status
 from steroid._core.workspace import Workspace
-from steroid._decouple.branches import Branches
+from steroid._decouple.branches import Answer, Branches
+from steroid._decouple.closed_forms import by_powers
 from steroid._decouple.measure import Errors, on_coefficients, on_samples
-from steroid._decouple.pipeline import Route
+from steroid._decouple.pipeline import decoupled
+from steroid._decouple.problem import TableProblem
 from steroid._decouple.result import Decoupling
+from steroid._decouple.strategies import Goal
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units, equilibrating_units, with_inputs
 from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
@@ -67,10 +72,10 @@ class Call:
             self.units.inputs[self.inputs], self.units.outputs[self.outputs] = units
             tries: list[_Try] = []
             for _ in range(_TRIES):
-                route = Route(self.ws, goal, self.effort, self.budget, progress, whole_path)
-                tries.append(self._tried(route, units, most, pure_powers))
+                context = Context(goal, self.effort, self.budget, progress)
+                tries.append(self._tried(context, units, most, pure_powers, whole_path))
                 residual, equilibrated = tries[-1].errors
-                if not equilibrated <= self.tol < residual or route.gave_up:
+                if not equilibrated <= self.tol < residual or tries[-1].gave_up:
                     break
                 # The caller's units magnify the error. Ask for less; or for round-off, meet halfway.
                 if equilibrated > exact:
@@ -82,17 +87,23 @@ class Call:
             self._warn(best.errors, best.models[-1].bias.shape[0] * best.gave_up)
         return best.models
 
-    def _tried(self, route: Route, units: Units, most: int | None, pure_powers: bool) -> _Try:
-        (terms, offset), shape = (
-            self._equilibrated(units, pure_powers),
-            (len(self.constants), len(self.variables)),
-        )
+    def _tried(
+        self, context: Context, units: Units, most: int | None, pure_powers: bool, whole_path: bool
+    ) -> _Try:
+        """The measured models from one search in these units."""
+        terms, offset = self._equilibrated(units, pure_powers)
         samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
         with self.ws.scope():
-            path = [route.pure_powers(terms, samples)] if pure_powers else route.path(terms, samples, most)
-        wide = (own.in_units(units, pure_powers).widened(self.inputs, self.outputs, shape) for own in path)
-        measured = [self._model(own._replace(offset=own.offset + offset)) for own in wide]
-        return _Try([model for model, _ in measured], measured[-1][1], route.gave_up)
+            if pure_powers:
+                problem = TableProblem(self.ws, terms, samples, self.budget)
+                path = [Answer(by_powers(problem, context), Status.LOCAL_OPTIMUM)]
+            else:
+                path = decoupled(self.ws, Goal(terms, samples, most, whole_path), context)
+        shape, measured = (len(self.constants), len(self.variables)), []
+        for branches, status in path:
+            whole = branches.in_units(units, pure_powers).widened(self.inputs, self.outputs, shape)
+            measured.append(self._model(whole.plus(offset), status))
+        return _Try([model for model, _ in measured], measured[-1][1], path[-1].status == Status.EFFORT_SPENT)
 
     def _equilibrated(self, units: Units, pure_powers: bool) -> tuple[TermList, HostArray]:
         """The terms to solve for, and the constants that are left to the offset.
@@ -108,7 +119,7 @@ class Call:
         powers = np.vstack([terms.powers, 0 * terms.powers[:1]])
         return TermList(powers, np.column_stack([terms.coefficients, np.where(kept, constants, 0)])), offset
 
-    def _model(self, branches: Branches) -> tuple[Decoupling, Errors]:
+    def _model(self, branches: Branches, status: Status = Status.LOCAL_OPTIMUM) -> tuple[Decoupling, Errors]:
         home, samples = self.home, self.samples
         branches = Branches(*(array.astype(f"f{home.itemsize}").astype(float) for array in branches))
         if samples is None:
@@ -132,7 +143,7 @@ class Call:
             operating_range=ranges,
         ), errors
 
-    def _warn(self, errors: Errors, long_form: int) -> None:
+    def _warn(self, errors: Errors, fallback_length: int) -> None:
         if errors.residual > self.tol:
             why = "the model is right in equilibrated units, so rescale the inputs or " * (
                 errors.equilibrated <= self.tol
@@ -142,9 +153,9 @@ class Call:
             warn(
                 f"one output's scaled error {errors.equilibrated:.2e} is above tol={self.tol:.2e}; raise tol"
             )
-        if long_form:
+        if fallback_length:
             warn(
-                f"the search found no short form, so this one has {long_form} branches; raise effort, "
+                f"the search found no short form, so this one has {fallback_length} branches; raise effort, "
                 "give branches for an approximation, or raise tol"
             )
 

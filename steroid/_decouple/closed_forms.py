@@ -1,11 +1,10 @@
-"""The ways to branches on the host: from a fit, and the two long forms that need no search."""
+"""The ways to branches on the host: from a fit, and the two exact forms that need no search."""
 
 import numpy as np
 
 from steroid._core.arrays import Array, norm, unit_columns
 from steroid._core.context import Context
 from steroid._core.memory import Budget
-from steroid._core.progress import Progress
 from steroid._core.workspace import Workspace
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.branches import Branches, along, with_linear_part
@@ -32,12 +31,12 @@ def from_fit(fit: BranchFit, noise: float = 8) -> Branches:
     return _on_host(problem, fit.sizes[0, :], inputs.mT, ws.zeros(fit.count), series, outputs, offset)
 
 
-def by_powers(problem: TableProblem, tol: float, budget: Budget, progress: Progress) -> Branches:
+def by_powers(problem: TableProblem, context: Context) -> Branches:
     """The paper's method: the homogenised outputs share one set of pure powers."""
     ws, xp, space = problem.ws, problem.ws.xp, problem.monomials.space
-    tol = min(tol, ws.default_tol)
+    tol = min(context.tol, ws.default_tol)
     targets, peaks, lengths = normalized(space, (problem.coefficients / space.scales**2)[None, ...])
-    weights, vectors = ExactTerms(Options(tol, "basic"), Context(tol, 1.0, budget, progress))(space, targets)
+    weights, vectors = ExactTerms(Options(tol, "basic"), context)(space, targets)
     weights = xp.where(significant(ws, weights, tol), weights * peaks * lengths, 0.0)[0, ...]
     bias, inputs = vectors[0, 0, :], vectors[0, 1:, :]
     constant = ws.cast(norm(inputs, -2) <= 8 * ws.eps)

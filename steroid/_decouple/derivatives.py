@@ -1,4 +1,4 @@
-"""Exact branch directions, read off the polynomials' derivatives.
+"""Algebraic starts: exact branch directions from the polynomials' derivatives, by the subspace power method.
 
 The h-th derivative of a branch ``w g(v.u)`` is a multiple of w times v^h at every point. So the
 derivatives span a subspace in which the branches are the only elements of that form, unless they are
@@ -17,11 +17,11 @@ from steroid._low_rank.subspace_power import powers_in_span
 from steroid._optimize.newton import NewtonPoint, newton
 from steroid._tensor.compression import side_by_side
 from steroid._tensor.space import Space
-from steroid._tensor.spectrum import numerical_rank
+from steroid._tensor.spectrum import largest_drop, numerical_rank
 from steroid._tensor.vectors import distinct_columns
 
-_CLEAR_GAP = 0.02  # a singular value over the one before
-_BLURRED = 2  # times that: how far from a noisy span a true power may lie
+_CLEAR_DROP = 50  # a singular value over the next
+_BLURRED = 2  # over that drop: how far from a noisy span a true power may lie
 _LARGEST_SPAN = 200
 _WIDEST_HESSIAN = 100  # inputs
 _LARGEST_PAIRED_SPAN = 64
@@ -71,12 +71,15 @@ def derivative_spans(problem: Problem, tol: float) -> list[Span]:
 
 def _span(space: Space, matrix: Array, tol: float) -> Span:
     """Where noise fills the matrix's range, the span ends at a clear gap."""
-    basis, sizes, _ = space.ws.backend.svd(matrix)
-    sizes, round_off, blur = space.ws.backend.to_host(sizes).astype(float), space.ws.eps**0.7, 0.0
-    rank = int(numerical_rank(sizes, round_off))
-    if rank == len(sizes) > 1 and (drops := sizes[1:] / sizes[:-1]).min() < _CLEAR_GAP:
-        rank, blur = int(drops.argmin()) + 1, float(drops.min())
-    return Span(space, basis[:, :rank], blur, int(numerical_rank(sizes, max(round_off, tol))))
+    ws, (basis, values, _) = space.ws, space.ws.backend.svd(matrix)
+    rank, least = (
+        int(numerical_rank(values, negligible)) for negligible in (ws.eps**0.7, max(ws.eps**0.7, tol))
+    )
+    if rank == values.shape[0] > 1:
+        gap, drop = largest_drop(ws, values[None, :])
+        if float(drop[0]) > _CLEAR_DROP:
+            return Span(space, basis[:, : int(gap[0])], 1 / float(drop[0]), least)
+    return Span(space, basis[:, :rank], 0.0, least)
 
 
 def generic_bound(problem: Problem) -> int:

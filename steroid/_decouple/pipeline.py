@@ -1,22 +1,27 @@
-"""The route from a equilibrated map to its branches: what is split off, searched for, or written long."""
+"""The method of `decouple`: split the map into groups of inputs, and try a list of strategies on each.
 
-from collections.abc import Callable
+Groups that never meet in a monomial have separate branches, so an exact answer is theirs side by side. An
+approximation has to share its branches among the groups, so for one the strategies then run on the whole map.
+"""
+
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from steroid._core.arrays import HostArray
+from steroid._core.context import Context
 from steroid._core.errors import TooLargeError
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
 from steroid._core.seeded import gaussian
+from steroid._core.status import Status
 from steroid._core.workspace import Workspace
-from steroid._decouple.branches import Branches, joined, with_linear_part
-from steroid._decouple.closed_forms import by_monomials, by_powers, from_fit
+from steroid._decouple.branches import Answer, Branches, joined, shortest, with_linear_part
+from steroid._decouple.closed_forms import by_monomials, from_fit
 from steroid._decouple.measure import on_coefficients
 from steroid._decouple.problem import Problem, TableProblem
 from steroid._decouple.search import BranchSearch
+from steroid._decouple.strategies import STRATEGIES, Goal, algebraic_fit, wants_exact
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units
 from steroid._decouple.values import ValueProblem
@@ -25,186 +30,158 @@ _SMALL_TABLE = 2000  # monomials. A larger table pays only for a map that has
 _DENSE_ENOUGH = 20  # one in so many of them,
 _LARGEST_TABLE = 50_000  # or for an approximation, which has no other way
 _MOST_SAMPLES = 20_000  # that a fit to the values looks at
-_SPARSE = 2  # times the table: with more branches before merging, the monomials' own form cannot win
-_EXACT = 10  # times the default tolerance
 _POINTS_PER_UNKNOWN = 4
 _VALUES_NOISE = 4096  # times eps: what a fit to values leaves where a formula has a zero
 
 
-@dataclass
-class Route:
-    """Its answer is a path of ever longer fits, and the last of them is the result.
+def decoupled(ws: Workspace, goal: Goal, context: Context) -> list[Answer]:
+    """Ever longer fits to an equilibrated map, of which the last is the result."""
+    terms, most, known = goal.terms.varying(), goal.most, None
+    is_searchable = goal.samples is not None or _has_table(
+        terms, _SMALL_TABLE if most is None else _LARGEST_TABLE
+    )
+    if not is_searchable or _falls_apart(terms, most):
+        branches, status = _by_groups(ws, terms, context)
+        known = Answer(branches.largest_first().plus(goal.terms.constants()), status)
+    if known and not is_searchable:
+        # No search can improve on the largest branches of the exact answer.
+        lengths = range(1, min(most or 0, known.branches.length) + 1)
+        return [known.largest(length) for length in lengths] or [known]
+    if known and known.branches.length > (most or known.branches.length):
+        known = None
+    if known and wants_exact(ws, context) and not goal.whole_path:
+        return [known]
+    return _searched(ws, goal, context, known)
 
-    Only if `whole_path` does the path have every length.
-    """
 
-    ws: Workspace
-    tol: float
-    effort: float
-    budget: Budget
-    progress: Progress
-    whole_path: bool = False
-    gave_up: bool = False  # some part is in a long form, for want of a short one
+def _searched(ws: Workspace, goal: Goal, context: Context, known: Answer | None = None) -> list[Answer]:
+    """Each strategy in turn may replace the shortest exact answer that is known so far."""
+    terms, samples = goal.terms, goal.samples
+    problem: Problem
+    if samples is not None and terms.table_size > _SMALL_TABLE:
+        problem = ValueProblem(ws, terms, samples[:: -(-len(samples) // _MOST_SAMPLES)])
+    else:
+        problem = TableProblem(ws, terms, samples, context.budget)
+    search = BranchSearch(problem, context)
+    for strategy in STRATEGIES:
+        known = strategy(search, goal, known) or known
+    grown = search.path[: max(0, known.branches.length - 1)] if known else search.path
+    if not goal.whole_path:
+        grown = [] if known else grown[-1:]
+    return [Answer(from_fit(fit), status) for fit, status in grown] + ([known] if known else [])
 
-    def path(self, terms: TermList, samples: HostArray | None, most: int | None) -> list[Branches]:
-        varying = terms.varying()
-        largest_table = _SMALL_TABLE if most is None else _LARGEST_TABLE
-        searchable = samples is not None or _is_tabled(varying, largest_table)
-        known = self._without_search(varying, most, searchable)
-        if known is not None:
-            known = _with_constants(known, terms)
-            if not searchable:
-                lengths = range(1, min(most or 0, known.length) + 1)
-                return [known.only(slice(length)) for length in lengths] or [known]
-            if known.length > (most or known.length):
-                known = None
-        if known is not None and self._wants_exact and not self.whole_path:
-            return [known]
-        return self._searched(terms, samples, most, known)
 
-    def pure_powers(self, terms: TermList, samples: HostArray | None) -> Branches:
-        return by_powers(
-            TableProblem(self.ws, terms, samples, self.budget), self.tol, self.budget, self.progress
-        )
+def _falls_apart(terms: TermList, most: int | None) -> bool:
+    """Whether the map is simple or splits, and into few enough groups that each can have a branch."""
+    if terms.inputs == 1 or terms.degree == 1:
+        return True
+    groups = terms.groups()
+    return (len(groups) > 1 or len(groups[0]) < len(terms.powers)) and len(groups) <= (most or len(groups))
 
-    @property
-    def _wants_exact(self) -> bool:
-        return self.tol <= _EXACT * self.ws.default_tol
 
-    def _without_search(self, terms: TermList, most: int | None, searchable: bool) -> Branches | None:
-        """Branches within the tolerance, if they need no search of the whole."""
-        if terms.inputs == 1 or terms.degree == 1:
-            return by_monomials(terms, self.ws.eps, self.budget)
-        groups = terms.groups()
-        if len(groups) > 1 or len(groups[0]) < len(terms.powers):
-            return (
-                self._by_groups(terms, groups)
-                if not searchable or len(groups) <= (most or len(groups))
-                else None
-            )
-        return None if searchable else self._sparse(terms)
+def _by_groups(ws: Workspace, terms: TermList, context: Context) -> Answer:
+    """An exact answer for a map without constants, group by group."""
+    if simple := _simple(ws, terms, context):
+        return simple
 
-    def _by_groups(self, terms: TermList, groups: list[HostArray]) -> Branches:
-        """A group's linear terms may fit into its own branches, or be cheaper to share with the others."""
-        options = [self._joined(terms, groups)]
-        nonlinear = [group[terms.degrees[group] > 1] for group in groups]
-        if options[0].length > len(groups) and sum(map(len, nonlinear)) < sum(map(len, groups)):
-            options.append(self._joined(terms, nonlinear))
-        return min(options, key=lambda option: option.length)
-
-    def _joined(self, terms: TermList, groups: list[HostArray]) -> Branches:
-        """Each group by itself. The terms that are in none are linear."""
-        parts, shape = [], (len(terms.coefficients), terms.inputs)
-        for group in groups:
-            own, inputs, outputs = terms.only(group).compacted()
-            parts.append(self._answer(own).widened(inputs, outputs, shape))
-        rest = terms.only(np.delete(np.arange(len(terms.powers)), np.concatenate(groups)))
-        return with_linear_part(joined(parts), rest.linear_part(), self.ws.eps)
-
-    def _answer(self, terms: TermList) -> Branches:
-        part = Route(self.ws, self.tol, self.effort, self.budget, self.progress)
-        branches = part.path(terms, None, None)[-1]
-        self.gave_up |= part.gave_up
-        return branches
-
-    def _sparse(self, terms: TermList) -> Branches:
-        """For a group with few of very many monomials: sparse directions, or else one degree at a time."""
-        if found := self._sparse_directions(terms):
-            return found
-        layers = [
-            np.flatnonzero(terms.degrees == degree) for degree in np.unique(terms.degrees) if degree > 1
+    def solved(groups: list[HostArray]) -> Answer:
+        parts = [_Part.of(terms, group) for group in groups]
+        answers = [
+            _exactly(ws, part.terms, context) or _by_degrees(ws, part.terms, context) for part in parts
         ]
-        if len(layers) > 1:
-            return self._shortest(lambda: self._joined(terms, layers), lambda: self._long_form(terms))
-        self.gave_up = True
-        return self._long_form(terms)
+        return _side_by_side(terms, parts, answers, ws.eps)
 
-    def _sparse_directions(self, terms: TermList) -> Branches | None:
-        """Directions from the derivatives, fitted on generic points and then checked on the coefficients."""
-        count = _POINTS_PER_UNKNOWN * min(terms.inputs, len(terms.powers)) * (terms.inputs + terms.degree)
-        with suppress(TooLargeError):
-            self.budget.require(24 * count * terms.inputs, "the points")
-            problem = ValueProblem(self.ws, terms, np.sin(2 * gaussian((count, terms.inputs))), whiten=False)
-            if fit := self._search(problem).at_once(len(terms.powers)):
-                found = from_fit(fit, _VALUES_NOISE)._replace(offset=np.zeros(problem.outputs))
-                units = Units(np.ones(terms.inputs), np.ones(problem.outputs))
-                return found if on_coefficients(terms, found, units).equilibrated <= self.tol else None
+    groups = terms.groups()
+    answer, nonlinear = solved(groups), [group[terms.degrees[group] > 1] for group in groups]
+    # A group's linear terms may fit into its own branches, or be cheaper to share with the other groups.
+    can_share = len(groups[0]) < len(terms.powers) and sum(map(len, nonlinear)) < sum(map(len, groups))
+    if can_share and answer.branches.length > len(groups):
+        return shortest(lambda: answer, lambda: solved(nonlinear))
+    return answer
+
+
+def _by_degrees(ws: Workspace, terms: TermList, context: Context) -> Answer:
+    """For a group with few of very many monomials: each degree by itself, unless each monomial is shorter."""
+    layers = [np.flatnonzero(terms.degrees == degree) for degree in np.unique(terms.degrees) if degree > 1]
+    if len(layers) == 1:
+        return _monomial_by_monomial(ws, terms, context)
+
+    def layered() -> Answer:
+        parts = [_Part.of(terms, layer[group]) for layer in layers for group in terms.only(layer).groups()]
+        answers = [
+            _exactly(ws, part.terms, context) or _monomial_by_monomial(ws, part.terms, context)
+            for part in parts
+        ]
+        return _side_by_side(terms, parts, answers, ws.eps)
+
+    return shortest(layered, lambda: _monomial_by_monomial(ws, terms, context))
+
+
+def _exactly(ws: Workspace, terms: TermList, context: Context) -> Answer | None:
+    """The first answer that a strategy for one group gives."""
+    strategies: Sequence[Callable[[Workspace, TermList, Context], Answer | None]]
+    strategies = (_simple, _on_the_table, _by_sparse_directions)
+    return next(filter(None, (strategy(ws, terms, context) for strategy in strategies)), None)
+
+
+def _simple(ws: Workspace, terms: TermList, context: Context) -> Answer | None:
+    """For one input, or for a linear map, no answer is shorter than the monomials' own."""
+    if terms.inputs > 1 and terms.degree > 1:
         return None
-
-    def _searched(
-        self, terms: TermList, samples: HostArray | None, most: int | None, known: Branches | None
-    ) -> list[Branches]:
-        problem: Problem
-        if samples is not None and terms.table_size > _SMALL_TABLE:
-            problem = ValueProblem(self.ws, terms, samples[:: -(-len(samples) // _MOST_SAMPLES)])
-        else:
-            problem = TableProblem(self.ws, terms, samples, self.budget)
-        search, size = self._search(problem), terms.table_size
-        limit = min(most or size, size)
-        if known is None and (fit := search.at_once(limit)):
-            known = from_fit(fit)
-        # Few samples may be met by fewer branches than the polynomials themselves have.
-        is_fewest = self._wants_exact or (known is not None and known.length <= search.lower_bound)
-        is_final = is_fewest and not self.whole_path and (samples is None or not search.is_small)
-        path: list[Branches] = []
-        in_strides = is_final and known is None and most is None and samples is None
-        if in_strides and (fit := search.in_strides(search.lower_bound if search.is_small else limit)):
-            known = from_fit(fit)
-        if not (is_final and known) and (search.is_small or not in_strides):
-            bounded = most is None or most >= size or (known is not None and not self.whole_path)
-            fit = search.one_by_one(limit if known is None else known.length - 1, bounded=bounded)
-            path = [from_fit(own) for own in search.path[: max(0, fit.count - 1)] if self.whole_path]
-            if bool(search.succeeds(fit)[0]):
-                known = from_fit(fit)
-            elif fit.count:
-                path.append(from_fit(fit))
-        allowed = known.length - 1 if known else most
-        if allowed is None or allowed >= max(1, search.lower_bound):
-            known = self._or_long_form(problem, terms, known, allowed)
-        return path if known is None else [*path[: max(0, known.length - 1)], known]
-
-    def _or_long_form(
-        self, problem: Problem, terms: TermList, known: Branches | None, allowed: int | None
-    ) -> Branches | None:
-        """A form that needs no search, if it has no more branches than `allowed`."""
-        builders: list[Callable[[], Branches]] = []
-        # Each mixed monomial takes several branches, so that way pays only for a sparse map.
-        if (
-            not isinstance(problem, TableProblem)
-            or len(terms.powers) * 2 ** (terms.degree - 1) < _SPARSE * terms.table_size
-        ):
-            builders.append(lambda: self._long_form(terms))
-        if isinstance(problem, TableProblem):
-            builders.append(lambda: by_powers(problem, self.tol, self.budget, self.progress))
-        if allowed is None:
-            self.gave_up = True
-            return self._shortest(*builders)
-        with suppress(TooLargeError):
-            return found if (found := self._shortest(*builders)).length <= allowed else known
-        return known
-
-    def _long_form(self, terms: TermList) -> Branches:
-        return _with_constants(by_monomials(terms.varying(), self.ws.eps, self.budget), terms)
-
-    def _shortest(self, *builders: Callable[[], Branches]) -> Branches:
-        found, refusals = [], []
-        for build in builders:
-            try:
-                found.append(build())
-            except TooLargeError as error:
-                refusals.append(error)
-        if not found:
-            raise refusals[-1]
-        return min(found, key=lambda option: option.length)
-
-    def _search(self, problem: Problem) -> BranchSearch:
-        return BranchSearch(problem, self.tol, self.effort, self.budget, self.progress)
+    return Answer(by_monomials(terms, ws.eps, context.budget), Status.LOCAL_OPTIMUM)
 
 
-def _with_constants(branches: Branches, terms: TermList) -> Branches:
-    """Branches for the varying terms, as a result for them all."""
-    return branches.largest_first()._replace(offset=branches.offset + terms.constants())
+def _on_the_table(ws: Workspace, terms: TermList, context: Context) -> Answer | None:
+    """The search on the coefficients of all monomials, if they are few enough."""
+    return _searched(ws, Goal(terms), context)[-1] if _has_table(terms, _SMALL_TABLE) else None
 
 
-def _is_tabled(terms: TermList, largest: int) -> bool:
+def _by_sparse_directions(ws: Workspace, terms: TermList, context: Context) -> Answer | None:
+    """Directions from the derivatives, fitted on generic points and then checked on the coefficients."""
+    count = _POINTS_PER_UNKNOWN * min(terms.inputs, len(terms.powers)) * (terms.inputs + terms.degree)
+    with suppress(TooLargeError):
+        context.budget.require(24 * count * terms.inputs, "the points")
+        problem = ValueProblem(ws, terms, np.sin(2 * gaussian((count, terms.inputs))), whiten=False)
+        if fit := algebraic_fit(BranchSearch(problem, context), len(terms.powers)):
+            found = from_fit(fit, _VALUES_NOISE)._replace(offset=np.zeros(problem.outputs))
+            units = Units(np.ones(terms.inputs), np.ones(problem.outputs))
+            if on_coefficients(terms, found, units).equilibrated <= context.tol:
+                return Answer(found, Status.LOCAL_OPTIMUM)
+    return None
+
+
+def _monomial_by_monomial(ws: Workspace, terms: TermList, context: Context) -> Answer:
+    return Answer(by_monomials(terms, ws.eps, context.budget), Status.EFFORT_SPENT)
+
+
+class _Part(NamedTuple):
+    """Some of a map's terms, on just the inputs and outputs that they use."""
+
+    places: HostArray  # among the map's terms
+    terms: TermList
+    inputs: HostArray
+    outputs: HostArray
+
+    @classmethod
+    def of(cls, terms: TermList, places: HostArray) -> "_Part":
+        return cls(places, *terms.only(places).compacted())
+
+
+def _side_by_side(terms: TermList, parts: list[_Part], answers: list[Answer], eps: float) -> Answer:
+    """The parts' answers as one for the map. The terms that are in no part are linear."""
+    shape = (len(terms.coefficients), terms.inputs)
+    widened: list[Branches] = [
+        answer.branches.widened(part.inputs, part.outputs, shape)
+        for part, answer in zip(parts, answers, strict=True)
+    ]
+    rest = terms.only(
+        np.delete(np.arange(len(terms.powers)), np.concatenate([part.places for part in parts]))
+    )
+    return Answer(
+        with_linear_part(joined(widened), rest.linear_part(), eps), max(answer.status for answer in answers)
+    )
+
+
+def _has_table(terms: TermList, largest: int) -> bool:
+    """Whether the table of all monomials up to the map's degree is worth forming."""
     return terms.table_size <= max(largest, _DENSE_ENOUGH * len(terms.powers))

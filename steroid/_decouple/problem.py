@@ -1,7 +1,6 @@
 """What a search for branches must match, and how its error is measured."""
 
 from abc import ABC, abstractmethod
-from copy import copy
 
 from steroid._core.arrays import Array, HostArray, chunks, divide, norm
 from steroid._core.memory import Budget
@@ -96,15 +95,6 @@ class TableProblem(Problem):
         if self._triangle is None:
             return series, rest[:, 0]
         return series, rest @ self._triangle[0, :] / self._triangle[0, 0]
-
-    def from_degree(self, lowest: int) -> "TableProblem":
-        """The same problem, without the terms of lower degrees."""
-        top = copy(self)
-        top.coefficients = self.coefficients * self.ws.xp.sum(
-            self.monomials.layout.degrees[:, lowest - 1 :], axis=1
-        )
-        top.target = self._measured(top.coefficients.mT).mT
-        return top
 
     def left_over(self, values: Array, series: Array, outputs: Array) -> Array:
         """The coefficients (..., o, M) that some branches do not account for."""

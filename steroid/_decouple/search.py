@@ -1,352 +1,274 @@
-"""The moves of the search for few branches.
+"""The moves that the strategies share: fit from several starts, add a branch, and drop one.
 
-For an approximation, each fit is grown from the one before, by a path that does not depend on where it
-will stop. So more branches never fit worse. An exact fit is first tried with whole sets of directions at
-once, and a large one then grows in strides.
+The model is that of Dreesen, Ishteva and Schoukens, "Decoupling multivariate polynomials using first-order
+information and tensor decompositions" (2015). Here it is fitted to the polynomials directly, by regularised
+Gauss-Newton steps. The search has one problem, so its batches are its starts.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from steroid._core.arrays import Array, unit_columns
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
-from steroid._core.seeded import gaussian, random_vectors
+from steroid._core.arrays import Array
+from steroid._core.context import Context
+from steroid._core.status import Status
 from steroid._decouple.branch_fit import BranchFit
-from steroid._decouple.derivatives import (
-    derivative_spans,
-    exact_directions,
-    generic_bound,
-    paired_directions,
-    top_degree_rank,
-)
-from steroid._decouple.directions import outputs_for, promising, with_best_outputs
+from steroid._decouple.derivatives import derivative_spans, exact_directions, generic_bound, paired_directions
 from steroid._decouple.problem import Problem, TableProblem
-from steroid._decouple.seeds import peeled, top_directions
+from steroid._decouple.starts import (
+    DEGREE_LIMITED_STARTS,
+    Start,
+    by_size,
+    degree_limited,
+    extended,
+    outputs_for,
+    random_inputs,
+    with_outputs,
+)
 from steroid._optimize.batch import take
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
-from steroid._optimize.search import Search, Track, goal_within
+from steroid._optimize.multistart import (
+    PRUNING_SHARE,
+    WORK,
+    best_start,
+    goal_within,
+    leave_one_out,
+    multistart,
+    prune,
+)
+
+NEARLY_EXACT = 1e-3  # an error from which a fit may still become exact
+ALMOST_EXACT = 1e-6  # one at which it is bound to
+MANY_RANDOM_STARTS = 9
+IN_STRIDES = StoppingCriteria(steps=100, window=5, gain=0.05)  # an exact fit comes quickly, or not at all
 
 _EXPLORE = StoppingCriteria(steps=100, window=5, gain=0.02)
 _SETTLE = StoppingCriteria(steps=400, window=8, gain=1e-3)
-# Only an exact fit is of use, and that comes quickly.
-_STRIDE = StoppingCriteria(steps=100, window=5, gain=0.05)
-_POLISH = StoppingCriteria(steps=8, window=1, gain=0.5, damping=1e-10)
-_FINISH = StoppingCriteria(steps=40, window=4, gain=0.05, damping=1e-13)
 _HURRY = StoppingCriteria(steps=7, window=2, gain=0.1)  # once the effort is spent
 _EXPLORING, _SETTLING = 1e-2, 1e-4  # regularisations
-_NEW_BRANCHES = 3
-_RESTARTS = 3
-_SHRINKING_RESTARTS = 9
-_DROPS = 8  # the smallest branches that shrinking tries to do without
-_FEW_DROPS = 2  # where the problem is not small
+_STARTS = 3  # of each kind, for one more branch
+_DROPS, _FEW_DROPS = 8, 2  # the smallest branches that pruning tries to do without; the second unless small
 _FEW_EQUATIONS = 80
-_MANY_INPUTS = 5  # with fewer, a short sum for one degree is rarely unique where the derivatives fail
-_GROWTH = 1.15
-_NEARLY = 1e-3  # an error from which a fit may still become exact
-_ALMOST = 1e-6  # one at which it is bound to
-_MARGIN = 30  # the error in the caller's units may be this much larger
-_TAPERED_STARTS = 48
-_MAX_WEIGHT = 300  # branches of a larger norm, beside a unit target, only cancel each other
-
-Fits = Track[BranchFit]
-Start = tuple[Array, Array]  # inputs (n, r) and outputs (o, r)
+_DEGENERATE = 300  # branches of a larger norm, beside a unit target, only cancel each other
+_HELD_BACK = 10  # the norm from which even the weaker regularisation changes the cost by a percent
 
 
-class BranchSearch(Search[BranchFit]):
-    """The search has one batch element, the problem; its batches are its starts."""
+class Grown(NamedTuple):
+    fit: BranchFit
+    status: Status
 
-    def __init__(
-        self, problem: Problem, tol: float, effort: float, budget: Budget, progress: Progress
-    ) -> None:
-        super().__init__(problem.ws, effort, progress)
-        self.problem, self.budget = problem, budget
-        self.goal = goal_within(tol, self.ws.eps, self.ws.round_off)
-        self._reserve(1, 1)
-        spans = derivative_spans(problem, tol)
+
+class BranchSearch:
+    """One problem, what its derivatives tell, and the work done on it so far."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.problem, self.ws, self.context, self.work = problem, problem.ws, context, 0.0
+        self.goal = goal_within(context.tol, self.ws.eps, self.ws.round_off)
+        self.reserve(1, 1)
+        spans = derivative_spans(problem, context.tol)
         self.lower_bound = max((span.least for span in spans), default=0)
-        self._bound_is_telling = self.lower_bound < generic_bound(problem)
-        plain = [self._with_outputs(inputs) for inputs in exact_directions(spans)]
-        self._seeds = plain + (paired_directions(problem) if isinstance(problem, TableProblem) else [])
-        self._seeded: list[BranchFit] = []  # each set of exact directions grows on its own
-        self._bounded = True
-        self.path: list[BranchFit] = []  # the fits grown so far, of 1, 2, ... branches
-        self._empty = self.begin(
-            BranchFit.of(
-                problem, self.ws.zeros(1, problem.inputs, 0), self.ws.zeros(1, problem.outputs, 0), 0.0
-            )
+        self.bound_is_telling = self.lower_bound < generic_bound(problem)
+        self.exact_starts = [with_outputs(problem, inputs) for inputs in exact_directions(spans)]
+        self.exact_starts += paired_directions(problem) if isinstance(problem, TableProblem) else []
+        self.empty = BranchFit.of(
+            problem, self.ws.zeros(1, problem.inputs, 0), self.ws.zeros(1, problem.outputs, 0), 0.0
         )
+        self.path: list[Grown] = []  # the fits that `longer` has made, of 1, 2, ... branches
+        self._from_exact_starts: list[BranchFit] = []  # each of those grows on its own
 
     @property
     def is_small(self) -> bool:
         """Whether even a map without structure has so few unknowns that many starts cost little."""
-        rows, outputs = self.problem.target.shape[1], self.problem.outputs
-        return bool(rows * outputs <= _FEW_EQUATIONS)
+        return bool(self.problem.target.shape[1] * self.problem.outputs <= _FEW_EQUATIONS)
 
-    def at_once(self, most: int) -> BranchFit | None:
-        """A fit within the tolerance from a whole set of directions, if one gives that."""
-        if self.lower_bound > most:
-            return None
-        for inputs, outputs in self._whole_sets():
-            if self.lower_bound <= inputs.shape[1] <= most:
-                fit = BranchFit.of(self.problem, inputs[None, ...], outputs[None, ...], 0.0)
-                fit = with_best_outputs(fit)
-                if self._is_rough(fit) and float(fit.error[0]) < _NEARLY + self.goal:
-                    self._reserve(1, fit.count)
-                    fit = self.best_of(self._empty, fit, _POLISH).fit
-                if self._met(fit):
-                    return self._shortened(replace(self._empty, fit=fit)) if self.is_small else fit
-        return None
+    def is_met(self, fit: BranchFit) -> bool:
+        return bool(self._succeeds(fit)[0])
 
-    def one_by_one(self, most: int, *, bounded: bool) -> BranchFit:
-        """The shortest fit within the tolerance, or else the best one that the limits allow."""
-        self._bounded, self._seeds = bounded, [self._by_size(*seed) for seed in self._seeds]
-        if self._met(self._empty.fit):
-            return self._empty.fit
-        met, missed = self.grow(self._empty, most)
-        return self._shortened(met[0]) if met else missed[0].fit
+    def has_effort(self, share: float = 1) -> bool:
+        return self.work < share * self.context.effort * WORK
 
-    def in_strides(self, most: int) -> BranchFit | None:
-        """An exact fit, sought from the lower bound on. Spare branches make it easier to find."""
-        track, count = self._empty, max(1, self.lower_bound)
-        for seed in sorted(self._seeds, key=lambda seed: seed[0].shape[1])[-1:]:
-            track = replace(track, fit=BranchFit.of(self.problem, *self._stacked([seed]), _EXPLORING))
-        while count <= most and bool(self.has_effort(track)[0]) and self.budget.allows(self._bytes(count)):
-            # A bound that no size of the table explains is, as a rule, the true count.
-            tries = (
-                _SHRINKING_RESTARTS
-                if count == self.lower_bound and (self._bound_is_telling or self.is_small)
-                else 1
+    def can_afford(self, count: int, steps: int) -> bool:
+        """Whether the effort and the memory allow this many steps on this many branches."""
+        is_quick = self.work + steps * self._step_work(count) <= self.context.effort * WORK
+        return is_quick and self.context.budget.allows(self._bytes(count))
+
+    def longer(self, fit: BranchFit) -> BranchFit:
+        """The best fit found with one more branch. It joins the path."""
+        count, pad = fit.count + 1, self.ws.pad
+
+        def afresh() -> BranchFit:
+            tries = _STARTS * self.has_effort()
+            return self.explored(extended(fit, tries or 1) + self.random_starts(count, range(tries)))
+
+        best = self._first_success([lambda: self._grown_from_exact_starts(count), afresh])
+        if not bool(self._merit(best)[0] <= self._merit(fit)[0]):
+            # With a branch of no size, the fit before is one of this length too.
+            best = BranchFit.of(
+                self.problem, pad(fit.inputs, count), pad(fit.outputs, count), fit.regularization
             )
-            starts = self._restarts(count, range(count, count + tries))
-            if 0 < track.fit.count < count:
-                starts.append(self._extended_by(track.fit, count - track.fit.count, starts[0]))
-            if self.step_work_at(count) * _STRIDE.window > self.work_left(track):
-                break
-            track = self._explored(track, starts, _STRIDE)
-            # Spare branches slow the last digits down, so they go first.
-            while not self._met(track.fit) and bool(track.fit.error[0] < _ALMOST) and track.fit.count > 1:
-                fewer = self.shorter(track)
-                if not bool(fewer.fit.error[0] < _ALMOST):
-                    track = replace(fewer, fit=track.fit)
-                    break
-                track = fewer
-            if bool(track.fit.error[0] < _NEARLY) and not self._met(track.fit):
-                track = self._settled(track)
-            if self._met(track.fit):
-                return self._shortened(track)
-            count = max(count + 1, min(math.ceil(_GROWTH * count), most))
-        return None
+        status = Status.REGULARIZED if float(best.size[0]) > _HELD_BACK else Status.LOCAL_OPTIMUM
+        self.path.append(Grown(best, status if self.has_effort() else Status.EFFORT_SPENT))
+        return best
 
-    def _whole_sets(self) -> Iterator[Start]:
-        yield from sorted(self._seeds, key=lambda seed: seed[0].shape[1])
-        if self.problem.inputs >= _MANY_INPUTS:
-            for inputs in top_directions(
-                self.problem, self.lower_bound, self.effort, self.budget, self.progress
-            ):
-                self._seeds.append(self._with_outputs(inputs))
-                yield self._seeds[-1]
+    def pruned(self, fit: BranchFit) -> BranchFit:
+        """The shortest fit that dropping branches leads to, within the tolerance."""
 
-    def _with_outputs(self, inputs: Array) -> Start:
-        return inputs, outputs_for(self.problem, inputs[None, ...])[0, ...]
-
-    def _met(self, fit: BranchFit) -> bool:
-        return bool(self.succeeds(fit)[0])
-
-    def _shortened(self, track: Fits) -> BranchFit:
-        track = self.shrink([track], max(1, self.lower_bound))[0]
-        if not self._is_rough(track.fit):
-            return track.fit
-        free = BranchFit.of(self.problem, track.fit.inputs, track.fit.outputs, 0.0)
-        return self.better(track, self.best_of(track, free, _FINISH)).fit
-
-    def _is_rough(self, fit: BranchFit) -> bool:
-        return max(self.goal / _MARGIN, self.ws.round_off) < float(fit.error[0])
-
-    def length(self, fit: BranchFit) -> int:
-        return fit.count
-
-    def step_work(self, fit: BranchFit) -> float:
-        return self.step_work_at(fit.count)
-
-    def step_work_at(self, count: int) -> float:
-        unknowns, rows = self._unknowns(count), self.problem.target.shape[1]
-        return float(unknowns**3 + unknowns * rows * (2 * unknowns + 200))
-
-    def merit(self, fit: BranchFit) -> Array:
-        xp = self.ws.xp
-        return xp.where(self.succeeds(fit), fit.error - 1, fit.error + self.ws.cast(fit.size > _MAX_WEIGHT))
-
-    def succeeds(self, fit: BranchFit) -> Array:
-        return (self.problem.worst(fit.residual) <= self.goal) & (fit.size <= _MAX_WEIGHT)
-
-    def may_grow(self, track: Fits) -> Array:
-        return self.has_effort(track) | (not self._bounded)
-
-    def longer(self, track: Fits, most: int) -> Fits:
-        count, previous = track.fit.count + 1, track.fit
-
-        def afresh(track: Fits) -> Fits:
-            rested = bool(self.has_effort(track)[0])
-            starts = self._extended(previous, _NEW_BRANCHES if rested else 1)
-            return self._explored(track, starts + self._restarts(count, range(_RESTARTS * rested)))
-
-        best = self._first_success(track, [lambda track: self._from_seeds(track, count), afresh])
-        # With a branch of no size, the fit before is one of this length too.
-        pad = self.ws.pad
-        same = BranchFit.of(
-            self.problem, pad(previous.inputs, count), pad(previous.outputs, count), previous.regularization
-        )
-        self.path.append(best.fit if bool(self.merit(best.fit)[0] <= self.merit(previous)[0]) else same)
-        return replace(best, fit=self.path[-1])
-
-    def shorter(self, track: Fits) -> Fits:
-        xp, fit, count = self.ws.xp, track.fit, track.fit.count - 1
-        # A branch is spare if it is small, or if another runs nearly parallel to it.
-        cosines = xp.abs(fit.inputs[0, ...].mT @ fit.inputs[0, ...]) * (1 - self.ws.eye(fit.count))
-        rising = xp.argsort(fit.sizes[0, :] ** 2 * (1 + self.ws.eps - xp.max(cosines, axis=0) ** 2))
-        kept = [xp.concat([rising[:at], rising[at + 1 :]]) for at in range(min(fit.count, _DROPS))]
-        drops = [
-            (self.ws.gather(fit.inputs[0, ...], some), self.ws.gather(fit.outputs[0, ...], some))
-            for some in kept
-        ]
-        if not self.is_small:
-            tried = self._explored(track, drops[:_FEW_DROPS], _STRIDE)
-            return self._settled(tried) if _ALMOST < float(tried.fit.error[0]) < _NEARLY else tried
-        numbers = range(_RESTARTS, _RESTARTS + _SHRINKING_RESTARTS)
-        return self._first_success(
-            track,
-            [
-                lambda track: self._explored(track, drops),
-                lambda track: self._explored(track, self._restarts(count, numbers)),
-                lambda track: self._tapered(track, count),
-            ],
-        )
-
-    def _first_success(self, track: Fits, attempts: Sequence[Callable[[Fits], Fits | None]]) -> Fits:
-        """The best of the attempts, settled. They stop at a success, or when the effort is spent."""
-        best = None
-        for attempt in attempts:
-            found = attempt(best or track)
-            best = self.better(best, found) if best and found else best or found
-            if best and bool((self.succeeds(best.fit) | ~self.has_effort(best))[0]):
-                break
-        assert best is not None
-        return self._settled(best)
-
-    def _settled(self, track: Fits) -> Fits:
-        free = BranchFit.of(self.problem, track.fit.inputs, track.fit.outputs, _SETTLING)
-        return self.better(track, self.best_of(track, free, self._schedule(track, _SETTLE)))
-
-    def _from_seeds(self, track: Fits, count: int) -> Fits | None:
-        if not self._seeds:
-            return None
-        starts = [
-            (inputs[:, :count], outputs[:, :count])
-            if count <= inputs.shape[1]
-            else self._extended(self._seeded[at], 1)[0]
-            for at, (inputs, outputs) in enumerate(self._seeds)
-        ]
-        track, fits = self.minimized(
-            track, self._started(*self._stacked(starts)), self._schedule(track, _EXPLORE)
-        )
-        self._seeded = [
-            take(self.ws, fits, self.ws.arange(len(starts))[at : at + 1]) for at in range(len(starts))
-        ]
-        return self.best(track, fits)
-
-    def _extended(self, fit: BranchFit, tries: int) -> list[Start]:
-        xp, (inputs, outputs) = self.ws.xp, promising(fit, tries)
-        return [
-            (
-                xp.concat([fit.inputs[0, ...], inputs[:, start : start + 1]], axis=1),
-                xp.concat([fit.outputs[0, ...], outputs[:, start : start + 1]], axis=1),
+        def may_go_on(fit: BranchFit) -> Array:
+            return (fit.error >= 0) & (
+                fit.count > max(1, self.lower_bound) and self.has_effort(PRUNING_SHARE)
             )
-            for start in range(inputs.shape[1])
-        ]
 
-    def _extended_by(self, fit: BranchFit, more: int, generic: Start) -> Start:
-        parts = zip((fit.inputs, fit.outputs), promising(fit, more), generic, strict=True)
-        inputs, outputs = (self.ws.xp.concat([own[0, ...], *others], axis=1) for own, *others in parts)
-        return inputs[:, : fit.count + more], outputs[:, : fit.count + more]
+        return prune(self.ws, fit, self._shorter, self._succeeds, may_go_on)
 
-    def _tapered(self, track: Fits, count: int) -> Fits | None:
-        """Starts for crowded branches of mixed degree. Free to take any degree, the low ones go astray."""
-        ws, problem, outputs = self.ws, self.problem, self.problem.outputs
-        if not isinstance(problem, TableProblem) or count <= problem.inputs + 1 or problem.degree < 3:
-            return None
-        if (full := top_degree_rank(problem)) >= count:
-            return None
-        # Several guesses at how many branches lack one or two degrees.
-        numbers, places = np.arange(_TAPERED_STARTS)[:, None], np.arange(count)
-        lower = (places >= full + numbers // 3 % 2) * (1 + (places >= count - numbers % 3))
-        allowed = ws.cast(ws.from_host(np.arange(problem.degree) < problem.degree - lower[..., None]))
-        mixtures = np.stack([gaussian((outputs, count), number + 100) for number in range(_TAPERED_STARTS)])
-        self._reserve(_TAPERED_STARTS, count)
-        generic = self._generic(count, range(_TAPERED_STARTS)), unit_columns(ws.from_host(mixtures))
-        inputs, mixing = peeled(problem, full, generic, self.goal, self.progress)
-        starts = BranchFit.of(self.problem, inputs, mixing, _EXPLORING, 1e-3, allowed)
-        track, fits = self.minimized(track, starts, _EXPLORE)
-        best = self.best(track, fits)
-        return (
-            best
-            if bool(self.succeeds(best.fit)[0])
-            else self.best_of(track, self._started(fits.inputs, fits.outputs), _EXPLORE)
+    def without_spare_branches(self, fit: BranchFit) -> BranchFit:
+        """Spare branches slow the last digits of an almost exact fit down, so they go first."""
+
+        def is_almost_exact(fit: BranchFit) -> Array:
+            return fit.error < ALMOST_EXACT
+
+        def may_go_on(fit: BranchFit) -> Array:
+            return is_almost_exact(fit) & ~self._succeeds(fit) & (fit.count > 1)
+
+        return prune(self.ws, fit, self._shorter, is_almost_exact, may_go_on)
+
+    def explored(self, starts: Sequence[Start], stopping: StoppingCriteria = _EXPLORE) -> BranchFit:
+        """The best end of the starts, taken as many at a time as the memory allows."""
+        step = self.context.budget.how_many(self._bytes(starts[0][0].shape[1]), len(starts))
+        batches = (self.started(starts[at : at + step]) for at in range(0, len(starts), step))
+        return self._best_of(
+            [self.best(self.minimized(batch, self._or_hurry(stopping))) for batch in batches]
         )
 
-    def _generic(self, count: int, numbers: range) -> Array:
-        return self.ws.from_host(np.stack([random_vectors(self.problem.inputs, count, at) for at in numbers]))
+    def settled(self, fit: BranchFit) -> BranchFit:
+        """The fit after many more steps, with hardly any regularisation."""
+        free = BranchFit.of(self.problem, fit.inputs, fit.outputs, _SETTLING)
+        return self._best_of([fit, self.minimized(free, self._or_hurry(_SETTLE))])
 
-    def _restarts(self, count: int, numbers: range) -> list[Start]:
-        if not numbers:
-            return []
-        self._reserve(len(numbers), count)
-        inputs = self._generic(count, numbers)
-        outputs = outputs_for(self.problem, inputs)
-        return [(inputs[at, ...], outputs[at, ...]) for at in range(len(numbers))]
-
-    def _by_size(self, inputs: Array, outputs: Array) -> Start:
-        self._reserve(1, inputs.shape[1])
-        sizes = BranchFit.of(self.problem, inputs[None, ...], outputs[None, ...], 0.0, 1e-6).sizes
-        falling = self.ws.xp.argsort(-sizes[0, :])
-        return self.ws.gather(inputs, falling), self.ws.gather(outputs, falling)
-
-    def _stacked(self, starts: Sequence[Start]) -> tuple[Array, Array]:
-        inputs, outputs = zip(*starts, strict=True)
-        return self.ws.xp.stack(inputs), self.ws.xp.stack(outputs)
-
-    def _started(self, inputs: Array, outputs: Array) -> BranchFit:
-        self._reserve(inputs.shape[0], inputs.shape[-1])
+    def started(self, starts: Sequence[Start]) -> BranchFit:
+        """One batch of regularised fits, from starts of one length."""
+        inputs, outputs = map(self.ws.xp.stack, zip(*starts, strict=True))
+        self.reserve(len(starts), inputs.shape[-1])
         free = BranchFit.of(self.problem, inputs, outputs, _EXPLORING)
         return BranchFit.of(self.problem, inputs, outputs, _EXPLORING, free.ridge)
 
-    def _explored(self, track: Fits, starts: Sequence[Start], stopping: StoppingCriteria = _EXPLORE) -> Fits:
-        """The best of the starts, taken as many at a time as the memory allows."""
-        step = self.budget.how_many(self._bytes(starts[0][0].shape[1]), len(starts))
-        best = None
-        for at in range(0, len(starts), step):
-            some = self._started(*self._stacked(starts[at : at + step]))
-            found = self.best_of(best or track, some, self._schedule(track, stopping))
-            best = self.better(best, found) if best else found
-        assert best is not None
-        return best
+    def minimized(self, starts: BranchFit, stopping: StoppingCriteria) -> BranchFit:
+        """Where each start ends."""
+        ends, work = multistart(
+            self.ws, starts, 1, stopping, self._step_work(starts.count), self.context.progress
+        )
+        self.work += float(work[0])
+        return ends
 
-    def _schedule(self, track: Fits, wanted: StoppingCriteria) -> StoppingCriteria:
-        return wanted if bool(self.has_effort(track)[0]) else _HURRY
+    def best(self, fits: BranchFit) -> BranchFit:
+        fit = best_start(self.ws, fits, self._merit(fits), 1)
+        self.context.progress.report(f"{fit.count} branches", lambda: float(fit.error[0]))
+        return fit
+
+    def random_starts(self, count: int, numbers: range) -> list[Start]:
+        """One start of `count` branches for each of these seeds."""
+        if not numbers:
+            return []
+        self.reserve(len(numbers), count)
+        inputs = random_inputs(self.problem, count, numbers)
+        return _unstacked(inputs, outputs_for(self.problem, inputs))
+
+    def reserve(self, starts: int, count: int) -> None:
+        """Refuse to fit this many branches from this many starts, if the memory does not allow it."""
+        problem = self.problem
+        candidates = 4 * problem.target.shape[1] * problem.degree**2 * (64 + 6 * problem.inputs)
+        size = starts * self._bytes(count) + self.ws.itemsize * candidates
+        self.context.budget.require(size, f"fitting {count} branches")
+
+    def _shorter(self, fit: BranchFit) -> BranchFit:
+        """The best fit found with one branch fewer."""
+        ws, xp, count, dim = self.ws, self.ws.xp, fit.count - 1, self.problem.inputs
+        # A branch is spare if it is small, or if another runs nearly parallel to it.
+        cosines = xp.abs(fit.inputs.mT @ fit.inputs) * (1 - ws.eye(fit.count))
+        importance = fit.sizes**2 * (1 + ws.eps - xp.max(cosines, axis=1) ** 2)
+        both = xp.concat([fit.inputs, fit.outputs], axis=1)
+        both = leave_one_out(ws, both, importance, _DROPS if self.is_small else _FEW_DROPS)
+        drops = _unstacked(both[:, :dim, :], both[:, dim:, :])
+        if not self.is_small:
+            tried = self.explored(drops, IN_STRIDES)
+            return self.settled(tried) if ALMOST_EXACT < float(tried.error[0]) < NEARLY_EXACT else tried
+        return self._first_success(
+            [
+                lambda: self.explored(drops),
+                lambda: self.explored(
+                    self.random_starts(count, range(_STARTS, _STARTS + MANY_RANDOM_STARTS))
+                ),
+                lambda: self._from_limited_degrees(count),
+            ]
+        )
+
+    def _first_success(self, attempts: Sequence[Callable[[], BranchFit | None]]) -> BranchFit:
+        """The best of the attempts, settled. They stop at a success, or when the effort is spent."""
+        found = []
+        for fit in filter(None, (attempt() for attempt in attempts)):
+            found.append(fit)
+            if self.is_met(fit) or not self.has_effort():
+                break
+        return self.settled(self._best_of(found))
+
+    def _grown_from_exact_starts(self, count: int) -> BranchFit | None:
+        """From the largest `count` directions of each exact start, or beyond its length from its own last
+        fit.
+        """
+        if not self.exact_starts:
+            return None
+        if count == 1:
+            self.reserve(1, max(inputs.shape[1] for inputs, _ in self.exact_starts))
+            self.exact_starts = [by_size(self.problem, *start) for start in self.exact_starts]
+        starts = [
+            (inputs[:, :count], outputs[:, :count])
+            if count <= inputs.shape[1]
+            else extended(self._from_exact_starts[at], 1)[0]
+            for at, (inputs, outputs) in enumerate(self.exact_starts)
+        ]
+        fits, rows = (
+            self.minimized(self.started(starts), self._or_hurry(_EXPLORE)),
+            self.ws.arange(len(starts)),
+        )
+        self._from_exact_starts = [take(self.ws, fits, rows[at : at + 1]) for at in range(len(starts))]
+        return self.best(fits)
+
+    def _from_limited_degrees(self, count: int) -> BranchFit | None:
+        """For crowded branches of mixed degree. Free to take any degree, the low ones go astray."""
+        if (starts := degree_limited(self.problem, count)) is None:
+            return None
+        self.reserve(DEGREE_LIMITED_STARTS, count)
+        inputs, outputs, allowed = starts
+        fits = self.minimized(
+            BranchFit.of(self.problem, inputs, outputs, _EXPLORING, 1e-3, allowed), _EXPLORE
+        )
+        if self.is_met(best := self.best(fits)):
+            return best
+        return self.explored(_unstacked(fits.inputs, fits.outputs))
+
+    def _succeeds(self, fits: BranchFit) -> Array:
+        return (self.problem.worst(fits.residual) <= self.goal) & (fits.size <= _DEGENERATE)
+
+    def _merit(self, fits: BranchFit) -> Array:
+        """The lower (B,), the better. Relative errors are at most one."""
+        is_degenerate = self.ws.cast(fits.size > _DEGENERATE)
+        return self.ws.xp.where(self._succeeds(fits), fits.error - 1, fits.error + is_degenerate)
+
+    def _best_of(self, fits: list[BranchFit]) -> BranchFit:
+        return fits[0] if len(fits) == 1 else min(fits, key=lambda fit: float(self._merit(fit)[0]))
+
+    def _or_hurry(self, stopping: StoppingCriteria) -> StoppingCriteria:
+        return stopping if self.has_effort() else _HURRY
 
     def _unknowns(self, count: int) -> int:
         return count * (self.problem.inputs + self.problem.degree + self.problem.outputs)
+
+    def _step_work(self, count: int) -> float:
+        unknowns, rows = self._unknowns(count), self.problem.target.shape[1]
+        return float(unknowns**3 + unknowns * rows * (2 * unknowns + 200))
 
     def _bytes(self, count: int) -> int:
         unknowns = self._unknowns(count)
         return self.ws.itemsize * 8 * unknowns * (unknowns + int(self.problem.target.shape[1]))
 
-    def _reserve(self, starts: int, count: int) -> None:
-        problem = self.problem
-        candidates = 4 * problem.target.shape[1] * problem.degree**2 * (64 + 6 * problem.inputs)
-        self.budget.require(
-            starts * self._bytes(count) + self.ws.itemsize * candidates, f"fitting {count} branches"
-        )
+
+def _unstacked(inputs: Array, outputs: Array) -> list[Start]:
+    return [(inputs[at, ...], outputs[at, ...]) for at in range(inputs.shape[0])]

@@ -184,9 +184,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
         elif order == 2:
             vectors = ws.pad(leading_subspace(form, 1, job.progress, self.sign)[None, ...], self.count)
         else:
-            peaks, saturated = ImplicitMaxima(
-                form, self.count, self.sign, job.tol, self.effort, job.progress
-            )(form)
+            peaks, saturated = ImplicitMaxima(form, self.count, self.sign, job.context(self.effort))(form)
             vectors = peaks.vectors
         values, vectors, residuals = self._measured(form, vectors)
         return _Pairs(values * form.scale, vectors, residuals * form.scale, saturated)
@@ -214,7 +212,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
         assert self.count
         ws, dim, order = form.space
         if order > 2 and dim > 1:
-            peaks, saturated = Maxima(self.count, self.sign, job.tol, self.effort, job.progress)(form)
+            peaks, saturated = Maxima(self.count, self.sign, job.context(self.effort))(form)
             return peaks.vectors, saturated
         # A linear or a quadratic form has just one local maximum, and so has a form in one variable.
         assert isinstance(form, Packed)
@@ -236,5 +234,5 @@ class _Eigenpairs(Task[ZEigenpairs]):
         elif order == 1:
             vectors = form.coordinates.mT
         else:
-            vectors, saturated = Stationary(form, job.tol, self.effort, job.budget, job.progress).run()
+            vectors, saturated = Stationary(form, job.context(self.effort)).run()
         return vectors[None, ...], ws.zeros(1) < float(saturated)

@@ -16,13 +16,12 @@ from steroid._eigenpairs.sphere import maximize
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.samples import Samples
 from steroid._tensor.sparse import Sparse
-from steroid._tensor.vectors import distinct_columns
+from steroid._tensor.vectors import SAME_TERM, distinct_columns
 
 _LONGEST_FIBRE = 32  # entries that go into a seed; the climb in the whole tensor finds the rest
 _LOCAL_STEPS = 20
 _CROSSING = 0.1  # the weight of the other fibres through an entry, which settle ties in a hypergraph
 _SPARE_SEEDS = 6  # that climb locally, to choose from
-_SAME_PEAK = 0.01  # one minus the cosine
 _JITTER = 0.01  # a sparse vector is stationary in every variable that it lacks, also on a saddle
 
 Seed = tuple[HostArray, HostArray]  # variables, and the vector's entries there
@@ -105,5 +104,5 @@ def _climbed_locally(form: Sparse, some: list[Seed], best: int, sign: float, pro
     signs = ws.xp.full_like(values, sign) if sign else ws.xp.where(values < 0, -1.0, ws.xp.ones_like(values))
     ends = maximize(local, vectors, signs, _LOCAL_STEPS, progress.step)[0]
     falling = ws.xp.argsort(-ends.value[:, 0, 0], stable=True)
-    peaks = distinct_columns(ws, ws.gather(ends.vector[..., 0].mT, falling), _SAME_PEAK)
+    peaks = distinct_columns(ws, ws.gather(ends.vector[..., 0].mT, falling), SAME_TERM)
     return ws.add_rows(peaks[:, : min(best, peaks.shape[1])], ws.from_host(variables), dim)

@@ -6,16 +6,16 @@ Each climb costs many passes over the data. So few are made, from starts that th
 import math
 
 from steroid._core.arrays import Array, unit_columns
-from steroid._core.progress import Progress
+from steroid._core.context import Context
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.data_starts import jittered, seeds
 from steroid._eigenpairs.maxima import Maxima, Peaks
 from steroid._eigenpairs.sphere import Points, maximize, per_element
 from steroid._eigenpairs.starts import start_count
 from steroid._optimize.batch import concat, split
+from steroid._tensor.compression import restrict
 from steroid._tensor.form import Form
 from steroid._tensor.implicit import Implicit
-from steroid._tensor.packed import Packed
 from steroid._tensor.range_finder import largest_core_dim, leading_subspace
 from steroid._tensor.samples import Samples
 from steroid._tensor.vectors import distinct_columns
@@ -27,13 +27,11 @@ _TRIAL_STEPS, _SHORTFALL = 2, 0.5
 
 
 class ImplicitMaxima(Maxima):
-    def __init__(
-        self, form: Implicit, count: int, sign: float, tol: float, effort: float, progress: Progress
-    ) -> None:
-        super().__init__(count, sign, tol, effort, progress)
+    def __init__(self, form: Implicit, count: int, sign: float, context: Context) -> None:
+        super().__init__(count, sign, context)
         self.form = form
-        self._generic = min(start_count(effort), int(_GENERIC_WORK * effort / form.pass_work))
-        self._seeds = seeds(form, count + self._generic, sign, progress)
+        self._generic = min(start_count(self.effort), int(_GENERIC_WORK * self.effort / form.pass_work))
+        self._seeds = seeds(form, count + self._generic, sign, self.progress)
 
     def patience(self, form: Form) -> int:
         return super().patience(form) if self._generic else math.ceil(self.effort**0.5)
@@ -71,8 +69,8 @@ class ImplicitMaxima(Maxima):
             return unit_columns(ws.zeros(dim, 1) + 1)
         width = min(dim, 2 * self.count + _SPARE_DIRECTIONS, largest_core_dim(order, _CORE))
         basis = leading_subspace(form, width, self.progress)
-        core = Packed.of(form.space.of_dim(width), unit_columns(form.restricted(basis[None, ...]).mT).mT)
-        inner = Maxima(self.count + 1, self.sign, ws.eps**0.5, self.effort, self.progress)
+        core = restrict(form, basis[None, ...])[0]
+        inner = Maxima(self.count + 1, self.sign, self.context._replace(tol=ws.eps**0.5))
         return distinct_columns(ws, basis @ inner(core)[0].vectors[0, ...])
 
     def _classified(self, points: Points) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from steroid._core.arrays import Array, unit_columns
-from steroid._core.progress import Progress
+from steroid._core.context import Context
 from steroid._core.seeded import random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.grid import grid_peaks, grid_size, has_grid
@@ -41,8 +41,9 @@ class _Verdict(Batch):
 class Maxima:
     """The `count` highest local maxima of `sign` times forms of unit norm."""
 
-    def __init__(self, count: int, sign: float, tol: float, effort: float, progress: Progress) -> None:
-        self.count, self.sign, self.tol, self.effort, self.progress = count, sign, tol, effort, progress
+    def __init__(self, count: int, sign: float, context: Context) -> None:
+        self.count, self.sign, self.context = count, sign, context
+        self.tol, self.effort, _, self.progress = context
 
     def __call__(self, form: Form) -> tuple[Peaks, Array]:
         """The peaks, and whether (B,) further starts had stopped finding any."""

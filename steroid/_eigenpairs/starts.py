@@ -15,13 +15,12 @@ from steroid._optimize.multistart import best_rows
 from steroid._tensor.packed import Packed
 from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
-from steroid._tensor.vectors import distinct, occupied
+from steroid._tensor.vectors import SAME_MAXIMUM, distinct, occupied
 
 _ROUGH_STEPS = 5  # the fit moves the vectors on, so they need only be near a maximum
 MAX_STEPS = 80  # steps; a degenerate maximum is approached only linearly
 _STARTS = 32  # at effort 1
 _RIVAL = 0.85  # times the highest peak: the grid is too coarse to rank peaks that are closer
-_APART = 0.05  # one minus the cosine, about 18 degrees: closer vectors lead to the same maximum
 
 
 def starting_vectors(form: Packed, leaves: int, spread: int) -> Array:
@@ -120,7 +119,7 @@ def local_maxima(residual: Packed, count: int, positive: bool) -> Array:
     vectors, values = strongest(form, pool, starts, positive)
     points, _ = maximize(form, vectors, _signs(ws, values, positive), _ROUGH_STEPS)
     ends = per_element(ws, points.vector, vectors.shape[0])
-    apart = distinct(ws, strongest(form, ends, starts, positive)[0], _APART)[0]
+    apart = distinct(ws, strongest(form, ends, starts, positive)[0], SAME_MAXIMUM)[0]
     apart = ws.pad(apart[..., : min(count, apart.shape[-1])], count)
     # A form may have fewer maxima than that.
     return xp.where(occupied(ws, apart)[:, None, :], apart, ws.table(spread_vectors, space.dim, count))

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from steroid._core.arrays import Array, chunks, unit_columns
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
+from steroid._core.context import Context
 from steroid._core.seeded import gaussian, random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
 from steroid._eigenpairs.maxima import closeness
@@ -43,7 +42,8 @@ _PROBE_LENGTH = 0.2
 class Stationary:
     """The search on one packed tensor of unit norm."""
 
-    def __init__(self, form: Packed, tol: float, effort: float, budget: Budget, progress: Progress) -> None:
+    def __init__(self, form: Packed, context: Context) -> None:
+        tol, effort, budget, progress = context
         self.form, self.tol, self.effort, self.progress = form, tol, effort, progress
         self.ws, self.dim, self.order = space = form.space
         step_work = _START_OVERHEAD + self.dim**2 * (self.dim + space.of_order(self.order - 2).size // 4)

@@ -17,11 +17,10 @@ from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_ma
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 from steroid._tensor.terms import Terms
-from steroid._tensor.vectors import distinct
+from steroid._tensor.vectors import SAME_TERM, distinct
 
 MAX_PASSES = 200
 _POLISH = StoppingCriteria(steps=50, window=4, gain=0.05)
-_MERGE = 1e-2  # one minus the cosine of vectors that should probably be one
 _MERGE_GAIN = 100  # a merged fit that gains less is as a rule a dead end
 _PATIENCE, _LEAST_GAIN = 5, 0.01  # so many passes may go by without that gain
 _ASCENTS = (2, 6)  # steps; vectors on the way up are useful columns too
@@ -43,7 +42,7 @@ def column_generation(space: Space, targets: Array, context: Context, max_passes
             pool = distinct(ws, xp.concat([fit.vectors, _new_columns(fit)], axis=-1))[0]
             fit = min(fit, _select(fit, pool), key=_error)
         # Gauss-Newton steps converge quickly only once the terms that should be one have been merged.
-        for closeness, gain in ((0.0, 1), (_MERGE, _MERGE_GAIN)):
+        for closeness, gain in ((0.0, 1), (SAME_TERM, _MERGE_GAIN)):
             if _error(fit) > goal and fit.vectors.shape[-1]:
                 polished = _polished(fit, closeness)
                 fit = polished if _error(polished) < _error(fit) / gain else fit

@@ -118,11 +118,6 @@ def repeat(ws: Workspace, batch: B, batch_size: int, tries: int) -> B:
     return batch if tries == 1 else take(ws, batch, ws.arange(tries * batch_size) % batch_size)
 
 
-def by_element(ws: Workspace, values: Array, batch_size: int) -> Array:
-    """One value for each start (ways * B,), as (B, ways)."""
-    return ws.xp.reshape(values, (-1, batch_size)).mT
-
-
 def iterate(
     ws: Workspace, state: B, advance: Callable[[B], B], done: Callable[[B], Array], steps: int, every: int = 1
 ) -> B:

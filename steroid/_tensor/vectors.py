@@ -8,6 +8,9 @@ from steroid._core.seeded import rotation
 from steroid._core.workspace import Workspace
 from steroid._optimize.batch import true_first
 
+# One minus the cosine between two vectors:
+SAME_MAXIMUM = 0.05  # about 18 degrees, within which two starts lead to the same maximum
+SAME_TERM = 0.01  # about 8 degrees, within which two refined vectors should probably be one
 _WINDOW, _DEVICE_WINDOW = 128, 2048
 
 

@@ -7,18 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import oracle
 import steroid
 from libraries import host
 from oracle import direct, evaluate
 from steroid import ConvergenceWarning, InputError, PolynomialMap
-from steroid._core.arrays import unit_columns
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
-from steroid._core.workspace import Workspace
-from steroid._decouple.problem import TableProblem
-from steroid._decouple.seeds import peeled
-from steroid._decouple.terms import TermList
 
 
 def planted_cubics(rng, inputs, outputs, count):
@@ -101,17 +93,13 @@ def test_many_branches(rng, inputs, outputs, count):
     assert_same(model, polynomial, rng.standard_normal((20, inputs)))
 
 
-def test_crowded_branches_are_peeled_off_degree_by_degree(rng):
+def test_crowded_branches_of_mixed_degree(rng):
     f = PolynomialMap.parse(
         ["(x+y)^4 + (x-2y)^4 + (3x+y)^3 + x*y", "(x+y)^4 - (x-2y)^4 + 2(3x+y)^3", "(3x+y)^3 + y^2"]
     )
-    problem = TableProblem(Workspace.of(f.coefficients), TermList(f.powers, f.coefficients), None, Budget())
-    starts = (unit_columns(rng.standard_normal((8, rows, 5))) for rows in (2, 3))
-    inputs, _ = peeled(problem, 2, tuple(starts), 1e-12, Progress())
-    true = unit_columns(np.array([[1.0, 1, 3], [1, -2, 1]]))
-    assert (
-        max(oracle.vector_error(true[:, own], inputs[0, :, own]) for own in (slice(2), slice(2, 3))) < 1e-10
-    )
+    model = steroid.decouple(f)
+    assert len(model.bias) <= 5
+    assert_same(model, f, rng.standard_normal((20, 2)))
 
 
 def test_many_branches_under_noise(rng):
