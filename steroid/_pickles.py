@@ -1,9 +1,8 @@
-"""Pickles name the module that defines a class, so a module's name outlives the module."""
+"""What keeps pickles loadable when modules move, since a pickle names the module of each class."""
 
-import inspect
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 # Modules that pickles of release 0f26cf7 name, and where their contents are now.
 _MOVED = {
@@ -21,12 +20,35 @@ _MOVED = {
 }
 
 
+class _PublicModule(str):
+    """The text "steroid", which as a key of `sys.modules` finds the module that defines a public class.
+
+    A class's `__module__` has two readers. Pickles and `torch.serialization.add_safe_globals` use its text,
+    and what users have saved says "steroid". `inspect.getsource` looks it up, and needs the defining module.
+    """
+
+    defining: str
+
+    def __new__(cls, defining: str) -> Self:
+        name = super().__new__(cls, "steroid")
+        name.defining = defining
+        return name
+
+    def __eq__(self, other: object) -> bool:
+        return other in ("steroid", self.defining)
+
+    def __hash__(self) -> int:
+        return hash(self.defining)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, ("steroid",)
+
+
 def keep_loadable(public: Iterable[Any]) -> None:
     """Let old pickles find their classes, and let new ones name only `steroid`."""
     sys.modules.update({f"steroid.{old}": sys.modules[new] for old, new in _MOVED.items()})
     for item in filter(callable, public):
-        item.__module__ = "steroid"
-        for member in vars(item).values():  # doctest skips a method that is not of its class's module
-            method = getattr(member, "__func__", member)
-            if inspect.isfunction(method) and method.__module__.startswith("steroid."):
-                method.__module__ = "steroid"
+        first_line = vars(item).get("__firstlineno__")  # from Python 3.13, which forgets it with the module
+        item.__module__ = _PublicModule(item.__module__)
+        if first_line:
+            item.__firstlineno__ = first_line

@@ -1,9 +1,11 @@
 """The shape of the project: layers, the public surface and the wheel."""
 
 import inspect
+import pickle
 import re
 import zipfile
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 import steroid
@@ -37,3 +39,12 @@ def test_the_wheel_holds_both_packages_with_their_types(tmp_path):
         "steroid",
         "steroid_backends",
     }
+
+
+@pytest.mark.parametrize("name", sorted(set(steroid.__all__) - {"__version__"}))
+def test_public_names_show_their_source_and_pickle_by_their_public_path(name):
+    item = getattr(steroid, name)
+    assert re.search(rf"^(class|def) {name}\b", inspect.getsource(item), re.MULTILINE)
+    for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
+        assert pickle.loads(saved := pickle.dumps(item, protocol)) is item
+        assert b"steroid._" not in saved

@@ -27,6 +27,7 @@ from steroid._decouple.starts import (
 from steroid._optimize.batch import take
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._optimize.multistart import (
+    NEARLY_EXACT,
     PRUNING_SHARE,
     WORK,
     best_start,
@@ -36,8 +37,7 @@ from steroid._optimize.multistart import (
     prune,
 )
 
-NEARLY_EXACT = 1e-3  # an error from which a fit may still become exact
-ALMOST_EXACT = 1e-6  # one at which it is bound to
+_ALMOST_EXACT = 1e-6  # an error from which a fit is bound to become exact
 MANY_RANDOM_STARTS = 9
 IN_STRIDES = StoppingCriteria(steps=100, window=5, gain=0.05)  # an exact fit comes quickly, or not at all
 
@@ -123,7 +123,7 @@ class BranchSearch:
         """Spare branches slow the last digits of an almost exact fit down, so they go first."""
 
         def is_almost_exact(fit: BranchFit) -> Array:
-            return fit.error < ALMOST_EXACT
+            return fit.error < _ALMOST_EXACT
 
         def may_go_on(fit: BranchFit) -> Array:
             return is_almost_exact(fit) & ~self._succeeds(fit) & (fit.count > 1)
@@ -189,7 +189,7 @@ class BranchSearch:
         drops = _unstacked(both[:, :dim, :], both[:, dim:, :])
         if not self.is_small:
             tried = self.explored(drops, IN_STRIDES)
-            return self.settled(tried) if ALMOST_EXACT < float(tried.error[0]) < NEARLY_EXACT else tried
+            return self.settled(tried) if _ALMOST_EXACT < float(tried.error[0]) < NEARLY_EXACT else tried
         return self._first_success(
             [
                 lambda: self.explored(drops),

@@ -18,7 +18,7 @@ from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.branches import Answer, shortest
 from steroid._decouple.closed_forms import by_monomials, by_powers, from_fit
 from steroid._decouple.problem import TableProblem
-from steroid._decouple.search import IN_STRIDES, MANY_RANDOM_STARTS, NEARLY_EXACT, BranchSearch
+from steroid._decouple.search import IN_STRIDES, MANY_RANDOM_STARTS, BranchSearch
 from steroid._decouple.starts import (
     Start,
     extended_by,
@@ -28,6 +28,7 @@ from steroid._decouple.starts import (
 )
 from steroid._decouple.terms import TermList
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
+from steroid._optimize.multistart import NEARLY_EXACT
 
 _LAST_DIGITS = StoppingCriteria(steps=8, window=1, gain=0.5, damping=1e-10)
 _EXACT = 10  # times the default tolerance
