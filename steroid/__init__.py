@@ -4,6 +4,7 @@ from steroid._core.errors import BackendError, ConvergenceWarning, InputError, S
 from steroid._core.portable import PortableBackend
 from steroid._core.protocol import Backend
 from steroid._core.registry import available_backends, register_backend
+from steroid._core.status import Status
 from steroid._core.version import __version__
 from steroid._decompose.api import decompose, decompose_joint
 from steroid._decompose.steps import PurePowers, embed, pure_powers
@@ -31,6 +32,7 @@ __all__ = [
     "PolynomialMap",
     "PortableBackend",
     "PurePowers",
+    "Status",
     "SteroidError",
     "SymmetricTensor",
     "TooLargeError",

@@ -51,4 +51,4 @@ def keep_loadable(public: Iterable[Any]) -> None:
         first_line = vars(item).get("__firstlineno__")  # from Python 3.13, which forgets it with the module
         item.__module__ = _PublicModule(item.__module__)
         if first_line:
-            item.__firstlineno__ = first_line
+            item.__firstlineno__ = first_line  # type: ignore[attr-defined]

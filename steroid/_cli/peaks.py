@@ -12,6 +12,7 @@ from steroid._core.arguments import whole_number
 from steroid._core.arrays import HostArray, chunks
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress
+from steroid._core.status import Status
 from steroid._eigenpairs.api import z_eigenpairs
 from steroid._io import volumes
 from steroid._io.save import writable
@@ -77,7 +78,9 @@ def _peaks(coefficients: HostArray, peaks: int, options: Namespace, counts: Coun
         name: getattr(options, name) for name in ("effort", "tol", "backend", "max_memory", "workers")
     }
     if fitting:
-        sizes, vectors = low_rank(tensor, peaks, nonnegative=options.nonnegative, **shared)
+        sizes, vectors = terms = low_rank(tensor, peaks, nonnegative=options.nonnegative, **shared)
+        for status in (Status.REGULARIZED, Status.EFFORT_SPENT):
+            counts[status.name.lower()] += int((terms.status == status).sum())
     else:
         pairs = z_eigenpairs(tensor, peaks, which=options.which, **shared)
         sizes, vectors = pairs.values, pairs.vectors

@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from steroid._core.arrays import HostArray
+from steroid._core.status import Status, describe_status
 from steroid._decouple.result import Decoupling
 from steroid._dispatch.decomposition import Decomposition
 from steroid._eigenpairs.result import ZEigenpairs
@@ -12,6 +13,11 @@ from steroid._eigenpairs.result import ZEigenpairs
 Result: TypeAlias = Decomposition | Decoupling | ZEigenpairs
 
 _SHOWN = 8
+_MEANINGS = {
+    Status.LOCAL_OPTIMUM: "no small change fits better",
+    Status.REGULARIZED: "the best terms would diverge, so their weights are held back",
+    Status.EFFORT_SPENT: "a limit on the work ended it; raise --effort or --max-passes",
+}
 
 
 def length_of(result: Result) -> dict[str, int]:
@@ -30,6 +36,7 @@ def summarize(result: Result, seconds: float, variables: tuple[str, ...]) -> str
         doubt = np.max(getattr(result, "residual_uncertainty", 0), initial=0)
         estimate = f" +- {doubt:.0e}, estimated" if doubt else ""
         facts["residual"] = f"{np.max(result.residual, initial=0):.2e}{estimate} ({verdict} the tolerance)"
+        facts["status"] = _status(np.asarray(result.status))
     return _text(({"inputs": ", ".join(variables)} if variables else {}) | facts, seconds, details)
 
 
@@ -41,9 +48,19 @@ def summarize_peaks(counts: dict[str, int], seconds: float) -> str:
         "voxels": f"{counts['solved']:,} of {counts['voxels']:,} solved"
         + listed(masked="outside the mask", empty="empty", not_finite="skipped for NaN or infinity"),
         "peaks": f"{counts['peaks']:,}"
-        + listed(negative="negative ones left out", unsaturated="voxels may have more (raise --effort)"),
+        + listed(
+            negative="negative ones left out",
+            regularized="voxels with regularised weights",
+            effort_spent="voxels ran out of effort",
+            unsaturated="voxels may have more (raise --effort)",
+        ),
     }
     return _text(facts, seconds, [])
+
+
+def _status(status: HostArray) -> str:
+    meaning = None if status.ndim else _MEANINGS.get(Status(int(status)))
+    return describe_status(status) + (f" ({meaning})" if meaning else "")
 
 
 def _text(facts: dict[str, str], seconds: float, details: list[str]) -> str:

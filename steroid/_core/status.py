@@ -1,6 +1,11 @@
 """Why a result is what it is."""
 
 from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from steroid._core.arrays import Array, HostArray, namespace
 
 
 class Status(IntEnum):
@@ -17,9 +22,51 @@ class Status(IntEnum):
     EFFORT_SPENT
         A limit on the work ended it. Raise `effort`, or for `decompose`, `max_passes`. If the result has
         `converged` all the same, it is an exact sum that stands in for the short one that was not found.
+
+    Examples
+    --------
+    >>> import steroid
+    >>> steroid.low_rank([[2.0, 0.0], [0.0, -3.0]], 1).status
+    <Status.LOCAL_OPTIMUM: 1>
     """
 
     WITHIN_TOL = 0
     LOCAL_OPTIMUM = 1
     REGULARIZED = 2
     EFFORT_SPENT = 3
+
+
+class HasStatus:
+    """For frozen results with `converged` and `status`, also those that were saved before they had the
+    second.
+    """
+
+    converged: Any
+    status: Any
+
+    def __post_init__(self) -> None:
+        status = self.status
+        if status is None and isinstance(self.converged, bool | np.ndarray) and np.all(self.converged):
+            status = np.zeros(np.shape(self.converged), np.int64) if np.ndim(self.converged) else 0
+        object.__setattr__(self, "status", Status(status) if isinstance(status, int) else status)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A plain number, so that `torch.load` needs no further class on its list of safe ones."""
+        return vars(self) | {"status": int(self.status) if isinstance(self.status, Status) else self.status}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+
+def measured_status(status: Array, converged: Array) -> Array:
+    """A method's own status (B,), now that the residual is known. Having given up is told either way."""
+    is_met = converged & (status != int(Status.EFFORT_SPENT))
+    return namespace(status).where(is_met, int(Status.WITHIN_TOL), status)
+
+
+def describe_status(status: HostArray) -> str:
+    """Its name, or for a batch how many have each."""
+    if not status.ndim:
+        return Status(int(status)).name
+    return ", ".join(f"{count} {own.name}" for own in Status if (count := np.count_nonzero(status == own)))

@@ -24,6 +24,7 @@ from steroid._exact.choice import METHODS, interpolates, require_possible, wides
 from steroid._exact.polarization import Polarization
 from steroid._exact.route import ExactTerms, scratch_bytes
 from steroid._exact.steroid.plan import FITS, SOLVERS, Options
+from steroid._low_rank.column_generation import MAX_PASSES
 from steroid._tensor.entries import Entries
 from steroid._tensor.symmetric import SymmetricTensor
 
@@ -211,6 +212,11 @@ class _Decompose(TermsTask):
             positive=options.fit == "nonnegative",
             width=self.most_terms(job.dim, job.order) if fixed else None,
         )
+        if len(job.progress.history) == (options.max_passes or MAX_PASSES):
+            missed = solved.residuals > job.tol
+            solved = solved._replace(
+                status=job.home.xp.where(missed, int(Status.EFFORT_SPENT), solved.status)
+            )
         return assemble(job, solved, job.progress.history, exact.method, self.joint)
 
     def _sparse(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:

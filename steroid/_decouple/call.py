@@ -10,7 +10,7 @@ from steroid._core.context import Context
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress, warn, warn_missed
 from steroid._core.protocol import Backend
-from steroid._core.status import Status
+from steroid._core.status import Status, measured_status
 from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Answer, Branches
 from steroid._decouple.closed_forms import by_powers
@@ -141,6 +141,7 @@ class Call:
             converged=converged,
             variables=self.variables,
             operating_range=ranges,
+            status=int(measured_status(np.array(status), np.array(converged))),
         ), errors
 
     def _warn(self, errors: Errors, fallback_length: int) -> None:

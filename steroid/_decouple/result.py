@@ -8,6 +8,7 @@ import numpy as np
 from steroid._core.arrays import Array, HostArray
 from steroid._core.extras import import_extra
 from steroid._core.registry import resolve
+from steroid._core.status import HasStatus
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
@@ -24,7 +25,7 @@ _LARGEST_TABLE = 100_000
 
 @untraced
 @dataclass(frozen=True, eq=False, repr=False)
-class Decoupling:
+class Decoupling(HasStatus):
     """``f(u) = offset + output_map @ g(input_map @ u + bias)``, where g is one polynomial per branch.
 
     Call it on points (..., inputs), or on a data frame, for values (..., outputs). `print`
@@ -45,6 +46,8 @@ class Decoupling:
     variables : tuple of str
     operating_range : array, shape (r, 2)
         The least and greatest argument of each branch: on the samples, or else for inputs in [-1, 1].
+    status : Status or None
+        How the search ended. None if the model has not converged, and was built by hand or by release 0.1.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Decoupling:
     converged: bool
     variables: tuple[str, ...]
     operating_range: Array
+    status: Any = None
 
     def __call__(self, points: Any) -> Array:
         with self._ws.scope():
@@ -186,9 +190,10 @@ class Decoupling:
 
     def __repr__(self) -> str:
         (outputs, branches), degree = self.output_map.shape, self.branch_coefficients.shape[1] - 1
+        status = "" if self.status is None else f", status={self.status.name}"
         return (
             f"Decoupling(branches={branches}, inputs={len(self.variables)}, outputs={outputs}, "
-            f"degree={degree}, residual={self.residual:.1e}, converged={self.converged})"
+            f"degree={degree}, residual={self.residual:.1e}, converged={self.converged}{status})"
         )
 
     def __str__(self) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from steroid._core.arrays import Array
 from steroid._core.lazy import Output
+from steroid._core.status import measured_status
 from steroid._core.workspace import Workspace
 from steroid._dispatch.chunks import Cost, map_chunks
 from steroid._dispatch.decomposition import Decomposition
@@ -56,7 +57,12 @@ class TermsTask(Task[Decomposition]):
     def outputs(self, dim: int, order: int) -> dict[str, Output]:
         width = self.most_terms(dim, order)
         terms: dict[str, Output] = {"weights": ((width,), float), "vectors": ((dim, width), float)}
-        return terms | {"residual": ((), float), "converged": ((), bool), "passes": ((), int)}
+        return terms | {
+            "residual": ((), float),
+            "converged": ((), bool),
+            "passes": ((), int),
+            "status": ((), int),
+        }
 
     def lazy_result(self, arrays: dict[str, Array], order: int) -> Decomposition:
         passes, method = arrays.pop("passes"), self.method(arrays["vectors"].shape[-2], order)
@@ -130,6 +136,7 @@ def assemble(
     with job.home.scope():
         worst = float(xp.max(residuals)) if residuals.shape[0] else 0.0
         met = residuals + _SURE * solved.standard_errors <= job.tol
+        status = measured_status(solved.status, met)
         lower = (
             (xp.reshape(solved.lower_bounds, batch) if batch else int(solved.lower_bounds[0]))
             if method == "search"
@@ -145,6 +152,7 @@ def assemble(
             history=(*history[:-1], worst) if history else (),
             rank_lower_bound=lower,
             method=method,
+            status=xp.reshape(status, batch) if batch else int(status[0]),
             residual_uncertainty=xp.reshape(solved.standard_errors, batch)
             if batch
             else float(solved.standard_errors[0]),

@@ -10,6 +10,7 @@ import numpy as np
 from steroid._core.arrays import Array, chunks, is_lazy, namespace
 from steroid._core.errors import InputError
 from steroid._core.lazy import map_batches
+from steroid._core.status import HasStatus, describe_status
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace, on_host
 from steroid._plots.directions import plot_field
@@ -24,7 +25,7 @@ from steroid._tensor.symmetric import SymmetricTensor
 
 @untraced
 @dataclass(frozen=True, eq=False, repr=False)
-class Decomposition:
+class Decomposition(HasStatus):
     """The terms of ``A = sum_i weights[i] * vectors[:, i]^order``. It unpacks as ``weights, vectors``.
 
     Attributes
@@ -40,6 +41,8 @@ class Decomposition:
         The standard error of `residual`. It is 0 unless the tensor was never formed.
     converged : bool, or array of shape (...)
         Whether the residual, plus three times its uncertainty, is within `tol`.
+    status : Status, array of shape (...), or None
+        How the work ended. None if the terms have not converged, and were built by hand or by release 0.1.
     method : {"tree", "interpolation", "search"}, or None
         What made the terms; the last is `low_rank`. None if they were built by hand or saved without it.
     passes : int
@@ -70,6 +73,7 @@ class Decomposition:
     method: str | None = None
     residual_uncertainty: Any = 0.0
     spectrum: Array | None = None
+    status: Any = None
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.weights, self.vectors))
@@ -220,6 +224,13 @@ class Decomposition:
                 " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
             )
             facts += [f"residual<={worst:.1e}{standard_error}", f"converged={met}/{total}"]
+        if self.status is not None and not is_lazy(self.status):
+            status = describe_status(on_host(self.status, "status"))
+            facts.append(
+                f"status=({status})"
+                if self._batch and not isinstance(self.status, int)
+                else f"status={status}"
+            )
         if isinstance(self.rank_lower_bound, int):
             facts.append(f"rank_lower_bound={self.rank_lower_bound}")
         if self.method is not None:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from steroid._core.arrays import Array, is_lazy
+from steroid._core.arrays import Array, is_lazy, namespace
+from steroid._core.status import Status
 from steroid._core.workspace import on_host
 from steroid._plots.directions import plot_field
 
@@ -33,6 +34,14 @@ class ZEigenpairs:
     vectors: Array
     residuals: Array
     saturated: Any = False
+
+    @property
+    def status(self) -> Any:
+        """`Status.WITHIN_TOL` where the search is `saturated`, and otherwise `Status.EFFORT_SPENT`."""
+        if isinstance(self.saturated, bool):
+            return Status.WITHIN_TOL if self.saturated else Status.EFFORT_SPENT
+        xp = namespace(self.saturated)
+        return xp.astype(~self.saturated, xp.int32) * int(Status.EFFORT_SPENT)
 
     def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
         """Draw a slice of a field (X, Y) or (X, Y, Z) of pairs, as `Decomposition.plot` does.

@@ -15,6 +15,7 @@ import numpy as np
 from steroid._core.arguments import valid_order
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
+from steroid._core.status import Status
 from steroid._core.workspace import on_host
 from steroid._decouple.branches import Branches
 from steroid._decouple.result import Decoupling
@@ -26,7 +27,9 @@ from steroid._tensor.entries import Entries
 from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 from steroid._tensor.symmetric import SymmetricTensor
 
-FORMAT_VERSION = 2  # 1 lacks eigenpairs, kept samples, and a decomposition's method, uncertainty and spectrum
+# Version 2 lacks the status. Version 1 also lacks eigenpairs, kept samples, and a decomposition's method,
+# uncertainty and spectrum.
+FORMAT_VERSION = 3
 HEADER = "steroid_header"
 
 Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap
@@ -115,11 +118,21 @@ def _require_shapes(arrays: dict[str, HostArray], **shapes: tuple[int, ...]) -> 
             )
 
 
+def _status(arrays: dict[str, HostArray], batch: tuple[int, ...]) -> HostArray | int | None:
+    if "status" not in arrays:
+        return None
+    _require_shapes(arrays, status=batch)
+    if not np.isin(arrays["status"], list(Status)).all():
+        raise InputError("the saved result is damaged: its status is not one of steroid.Status")
+    return arrays["status"] if batch else int(arrays["status"])
+
+
 def _decomposition(arrays: dict[str, HostArray], _: tuple[str, ...]) -> Decomposition:
     *batch, _dim, terms = arrays["vectors"].shape
     stack = arrays["weights"].shape[:-1] if not batch else tuple(batch)
     _require_shapes(arrays, weights=(*stack, terms), residual=tuple(batch), converged=tuple(batch))
     parts: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+    parts.update(status=_status(arrays, tuple(batch)))
     parts.update(order=valid_order(parts["order"]), history=tuple(parts["history"].tolist()))
     return Decomposition(**parts)
 
@@ -142,7 +155,12 @@ def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Dec
     )
     branches = Branches(*(arrays[name] for name in Branches._fields))
     return Decoupling(
-        *branches, arrays["residual"].item(), arrays["converged"].item(), variables, arrays["operating_range"]
+        *branches,
+        arrays["residual"].item(),
+        arrays["converged"].item(),
+        variables,
+        arrays["operating_range"],
+        _status(arrays, ()),
     )
 
 

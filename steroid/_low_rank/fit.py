@@ -61,7 +61,7 @@ class Fit(Batch):
             max_size=zeros + degenerate_size(tensor.space),
             status=counts + int(Status.EFFORT_SPENT),
             work=zeros,
-        )
+        ).with_status(Status.LOCAL_OPTIMUM, where=norms == 0)
 
     def __len__(self) -> int:
         return int(self.error.shape[0])

@@ -26,7 +26,9 @@ NEWTON = StoppingCriteria(steps=200, window=1, gain=1e-13, damping=1e-6, relax=0
 
 _REGULARIZATION = 8  # over the square of the degenerate size: weights of that size cost a factor of e^4
 _PROJECTED_DIGITS = 0.3  # the share of the digits down to which variable projection's error is trusted
-_BOUNDED = 5  # times the degenerate size: weights allowed at a true local minimum of an inexact fit
+# Times the degenerate size, by the bytes of a float: up to these weights a vanishing gradient can be
+# believed.
+_BOUNDED = {4: 0.25, 8: 5}
 _SPARE_ROUNDS = 3  # in a non-negative fit, a new term may push an old one out
 
 
@@ -116,10 +118,13 @@ def _regularization(fit: Fit) -> float:
 
 
 def _with_status(fit: Fit, point: TermFit) -> Fit:
-    """A local optimum has no gradient, and is not just a stop on the way to infinity."""
-    ws = fit.ws
-    is_stationary = norm(norm(point.gradients, 1), 1) <= 8 * ws.eps**0.5 * fit.error + ws.round_off
-    is_bounded = ~fit.is_degenerate | ((fit.error > fit.goal) & (point.size <= _BOUNDED * fit.max_size))
+    """A local optimum has no gradient, and is not just a stop on the way to infinity.
+
+    On that way the gradient falls as the cube of the weights' size, until round-off hides it.
+    """
+    ws, size = fit.ws, fit.ws.xp.maximum(point.size, 1.0)
+    is_stationary = norm(norm(point.gradients, 1), 1) <= 8 * ws.eps**0.5 * fit.error / size**3 + ws.round_off
+    is_bounded = fit.is_within_tol | ((fit.error > fit.goal) & (size <= _BOUNDED[ws.itemsize] * fit.max_size))
     return fit.with_status(Status.EFFORT_SPENT).with_status(
         Status.LOCAL_OPTIMUM, where=is_stationary & is_bounded
     )

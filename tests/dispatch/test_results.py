@@ -25,7 +25,7 @@ def test_to_cp():
 
 def test_results_are_frozen_compact_and_picklable():
     for result in (steroid.decompose(TENSOR), steroid.decouple("x^2*y"), steroid.z_eigenpairs(TENSOR)):
-        assert len(repr(result)) < 100
+        assert len(repr(result)) < 110
         assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
         with pytest.raises(dataclasses.FrozenInstanceError):
             result.vectors = None

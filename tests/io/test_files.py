@@ -356,10 +356,20 @@ def test_files_of_format_version_2_still_open(suffix):
     assert moment.values.tolist() == [5, 7, 10]
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_version_3_still_open(suffix):
+    """Likewise."""
+    terms, model = (load(oracle.ROOT / f"tests/data/{kind}_v3{suffix}") for kind in ("terms", "model"))
+    assert terms.status.tolist() == [steroid.Status.WITHIN_TOL, steroid.Status.REGULARIZED]
+    np.testing.assert_allclose(terms.weights[0], [2, 1])
+    assert model.status is steroid.Status.LOCAL_OPTIMUM
+    np.testing.assert_allclose(model([0, 1]), [1], rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda stored: stored["steroid_header"].update(format_version=3), "version 3.*upgrade"),
+        (lambda stored: stored["steroid_header"].update(format_version=4), "version 4.*upgrade"),
         (lambda stored: stored.pop("weights"), "damaged"),
         (lambda stored: stored["weights"].pop(), "damaged"),
         (lambda stored: stored["steroid_header"]["arrays"].update(vectors=["float64", [4, 2]]), "damaged"),
