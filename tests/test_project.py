@@ -17,7 +17,12 @@ def test_imports_go_one_way():
     assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("steroid/*/__init__.py"))
     for path in ROOT.glob("steroid/_*/**/*.py"):
         imported = re.findall(r"^\s*(?:from|import) ([\w.]+)", path.read_text(), re.MULTILINE)
-        assert not {name.partition(".")[0] for name in imported} & {"steroid_backends", "torch", "cupy"}, path
+        assert not {name.partition(".")[0] for name in imported} & {
+            "steroid_backends",
+            "torch",
+            "cupy",
+            "jax",
+        }, path
         used = {name.split(".")[1] for name in imported if name.startswith("steroid.")}
         assert used <= set(layers[layers.index(path.relative_to(ROOT).parts[1]) :]), path
 

@@ -1,6 +1,6 @@
 """How steroid's solvers appear to autograd and to `torch.func`.
 
-A solver runs in an `Isolated` node, on plain tensors. Its derivative is a `Linear` node, whose own
+A solver runs in an `_Isolated` node, on plain tensors. Its derivative is a `Linear` node, whose own
 derivatives in either mode are again such nodes. Under `vmap`, both treat the mapped axis as a batch.
 """
 
@@ -11,10 +11,27 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from steroid import BackendError
+from steroid._core.tracing import CANNOT_TRACE
+
 Map = Callable[..., Tensor]
 
 
-class Isolated(torch.autograd.Function):
+def is_transformed() -> bool:
+    """Whether a transform of `torch.func` is at work. PyTorch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def isolated(function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> Any:
+    try:
+        return _Isolated.apply(function, *tensors)
+    except RuntimeError as error:
+        if "Functionalize" in str(error):  # the one transform that takes no such node
+            raise BackendError(CANNOT_TRACE) from None
+        raise
+
+
+class _Isolated(torch.autograd.Function):
     """For detached tensors."""
 
     @staticmethod
@@ -27,7 +44,7 @@ class Isolated(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], function: Any, *tensors: Tensor) -> tuple[Any, Any]:
-        results = Isolated.apply(function, *_batched(info.batch_size, axes[1:], tensors))
+        results = _Isolated.apply(function, *_batched(info.batch_size, axes[1:], tensors))
         return results, (0,) * len(results)
 
 

@@ -24,7 +24,7 @@ from steroid_backends._gpu import (
     qr_by_columns,
     svd_by_qr,
 )
-from steroid_backends._torch_autograd import Isolated, Linear
+from steroid_backends._torch_autograd import Linear, is_transformed, isolated
 from steroid_backends._torch_module import DecoupledPolynomial
 from steroid_backends._torch_precision import full_precision
 
@@ -123,16 +123,17 @@ class TorchBackend(PortableBackend):
         return torch.from_numpy(np.array(to_host(array), order="C"))
 
     def to_host(self, array: Tensor) -> NDArray[Any]:
-        plain = torch.func.debug_unwrap(array)
-        if plain.shape != array.shape:
+        host: NDArray[Any] = _outside_transforms(lambda plain: plain.numpy(force=True), array.detach())
+        if host.shape != array.shape:
             raise InputError("this array is needed on the host, so vmap cannot map over it")
-        with torch._C._DisableFuncTorch():
-            return plain.numpy(force=True)
+        return host
 
-    def from_host(self, array: NDArray[Any], xp: Any, dtype: Any, device: Any) -> Tensor:
+    def from_host(self, array: NDArray[Any], xp: Any, dtype: Any, device: Any) -> Any:
         # Tables are cached. One made in inference mode, or in a transform, could not serve a later call.
-        with torch.inference_mode(False), torch._C._DisableFuncTorch():
-            return torch.from_numpy(np.array(array, order="C")).to(dtype).to(device)
+        with torch.inference_mode(False):
+            return _outside_transforms(
+                lambda: torch.from_numpy(np.array(array, order="C")).to(dtype).to(device)
+            )
 
     @contextmanager
     def scope(self, device: torch.device) -> Iterator[None]:
@@ -153,7 +154,7 @@ class TorchBackend(PortableBackend):
         return super().block_bytes(device) if device.type == "cpu" else BLOCK_BYTES
 
     def tracks_gradient(self, array: Tensor) -> bool:
-        if torch._C._are_functorch_transforms_active():
+        if is_transformed():
             return True
         return (array.requires_grad and torch.is_grad_enabled()) or unpack_dual(array).tangent is not None
 
@@ -165,11 +166,7 @@ class TorchBackend(PortableBackend):
 
     def isolated(self, function: Callable[..., tuple[Tensor, ...]], *arrays: Tensor) -> Any:
         plain = [array.detach() for array in arrays]
-        return (
-            Isolated.apply(function, *plain)
-            if torch._C._are_functorch_transforms_active()
-            else function(*plain)
-        )
+        return isolated(function, *plain) if is_transformed() else function(*plain)
 
     def linearized(self, result: Tensor, source: Tensor, derivative: Any, *constants: Tensor) -> Any:
         return Linear.apply(*derivative, result, source, *(constant.detach() for constant in constants))
@@ -188,6 +185,23 @@ class TorchBackend(PortableBackend):
                 devices[f"{accelerator.type}:{number}"] = f"{accelerator.type}:{number}{name}"
         for device, name in devices.items():
             yield name, partial(_placed, device)
+
+
+def _outside_transforms(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """`function` of the plain tensors.
+
+    No transform of `torch.func` sees its result, which may be anything.
+    """
+    if not is_transformed():
+        return function(*tensors)
+    results = []
+
+    def keep(*plain: Tensor) -> tuple[()]:
+        results.append(function(*plain))
+        return ()
+
+    isolated(keep, *tensors)
+    return results[0]
 
 
 def _placed(device: str, array: NDArray[Any]) -> Tensor:

@@ -23,7 +23,7 @@ from steroid._polynomials.map import PolynomialMap
 from steroid._tensor.symmetric import SymmetricTensor
 
 _AGREEMENT = {"float64": 1e-9, "float32": 1e-3}  # of the largest value
-_PACKAGES = ("numpy", "scipy", "array-api-compat", "array_api_compat", "torch", "cupy")
+_PACKAGES = ("numpy", "scipy", "array-api-compat", "array_api_compat", "torch", "cupy", "jax")
 
 Place = Callable[[HostArray], Array]
 
@@ -69,10 +69,9 @@ def _typed(place: Place, dtype: str) -> Place:
 
 def _holds(place: Place, dtype: str) -> bool:
     try:
-        place(np.zeros(1, dtype))
+        return dtype in str(place(np.zeros(1, dtype)).dtype)  # JAX rounds to float32 unless told not to
     except (TypeError, RuntimeError):
         return dtype == "float32"  # every device has that, so let its tests say what is wrong
-    return True
 
 
 def _tried(

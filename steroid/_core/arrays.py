@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steroid._core.errors import InputError
-from steroid._core.tracing import readable, require_values
+from steroid._core.tracing import require_values
 
 Array: TypeAlias = Any  # any array that follows the Array API
 Namespace: TypeAlias = Any
@@ -96,16 +96,6 @@ def has_float64(xp: Namespace, device: Any) -> bool:
 def as_float(data: object, name: str) -> Array:
     array = as_real(data, name)
     return namespace(array).astype(array, float_dtype(array), copy=False)
-
-
-def anywhere(mask: Array) -> bool:
-    """Whether any entry is true, also in another element of a `torch.vmap`."""
-    return bool(mask.any() if isinstance(mask, _NUMPY_TYPES) else namespace(mask).any(readable(mask)))
-
-
-def require_finite(array: Array, name: str) -> None:
-    if anywhere(~namespace(array).isfinite(array)):
-        raise InputError(f"{name} contains NaN or infinite values")
 
 
 def chunks(total: int, step: int) -> list[slice]:

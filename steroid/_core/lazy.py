@@ -14,12 +14,13 @@ Output = tuple[tuple[int, ...], type]
 
 
 def map_batches(
-    function: Callable[[Array], Sequence[Array]],
+    function: Callable[..., Sequence[Array]],
     array: Array,
     core_axes: int,
     outputs: Sequence[Output],
+    *matrices: Array,
 ) -> list[Array]:
-    """Lazy results of `function`, which sees whole trailing `core_axes`."""
+    """Lazy results of `function`, which sees whole trailing `core_axes`, and its share of any `matrices`."""
     if np.isnan(array.shape).any():
         raise InputError("the Dask array has unknown chunk sizes; call compute_chunk_sizes() first")
     axes = [
@@ -29,9 +30,12 @@ def map_batches(
     results = ",".join(f"({','.join(named)})" for named in axes)
     dtypes = [float_dtype(array) if kind is float else kind for _, kind in outputs]
 
-    def on_block(block: Array, *places: Array) -> Any:
+    count = len(matrices)
+
+    def on_block(block: Array, *others: Array) -> Any:
+        places = others[count:]
         try:
-            parts = tuple(function(block))
+            parts = tuple(function(block, *others[:count]))
         except BatchElementError as error:
             inside = error.place[len(error.place) - len(places) :]
             place = tuple(int(own.ravel()[at]) for own, at in zip(places, inside, strict=True))
@@ -43,10 +47,14 @@ def map_batches(
         dask.arange(array.shape[k], chunks=(array.chunks[k],))[(..., *[None] * len(batch[k + 1 :]))]
         for k in batch
     ]
+    matrices = tuple(dask.asarray(own).rechunk((*array.chunks[: len(batch)], -1, -1)) for own in matrices)
+    inputs = ["(" + ",".join(f"in{axis}" for axis in range(core_axes)) + ")"]
+    inputs += [f"(rows{k},columns{k})" for k in range(len(matrices))] + ["()"] * len(batch)
     lazy = dask.apply_gufunc(
         on_block,
-        "(" + ",".join(f"in{axis}" for axis in range(core_axes)) + ")" + ",()" * len(batch) + f"->{results}",
+        f"{','.join(inputs)}->{results}",
         array.rechunk(dict.fromkeys(range(len(batch), array.ndim), -1)),
+        *matrices,
         *places,
         output_sizes=sizes,
         output_dtypes=dtypes if len(dtypes) > 1 else dtypes[0],

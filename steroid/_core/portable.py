@@ -151,6 +151,17 @@ class PortableBackend:
         """For a self-test, each device's name and a function that puts a NumPy array there."""
         yield "cpu", np.asarray
 
+    def needs_isolation(self, array: Array) -> bool:
+        """Whether work on `array` must go through `isolated`."""
+        return self.tracks_gradient(array)
+
+    def has_values(self, array: Array) -> bool:
+        """Whether `isolated` would see its values now.
+
+        If not, the shapes of results must not depend on them.
+        """
+        return True
+
     def isolated(self, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
         """`function` of the bare arrays, unseen by automatic differentiation.
 

@@ -8,6 +8,11 @@ from typing import Any, TypeVar
 
 from steroid._core.errors import BackendError
 
+CANNOT_TRACE = (
+    "steroid's work depends on the values of its input, so it cannot be exported, traced or functionalized; "
+    "call it outside that part of the model. torch.compile does work"
+)
+
 T = TypeVar("T", bound=Callable[..., Any])
 
 
@@ -48,27 +53,12 @@ def _disabled(function: Callable[..., Any], wrapper: Callable[..., Any]) -> Any:
     return sys.modules["torch"].compiler.disable(function)
 
 
-def readable(array: Any) -> Any:
-    """The array without the wrappers of `torch.func`, and so with any axes that `vmap` hides."""
-    torch = sys.modules.get("torch")
-    if torch is None or not isinstance(array, torch.Tensor):
-        return array
-    require_values(array)
-    return torch.func.debug_unwrap(array)
-
-
 def require_values(array: Any) -> None:
     """Refuse the stand-ins that tracers pass, before anything that is made from them can be cached."""
     torch = sys.modules.get("torch")
     if torch is None or not isinstance(array, torch.Tensor):
         return
-    keys = torch._C._TorchDispatchModeKey
-    traced = (
-        any(torch._C._get_dispatch_mode(key) for key in (keys.FAKE, keys.PROXY)) or torch.jit.is_tracing()
-    )
-    transforms = [layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()]
-    if traced or array.is_meta or "Functionalize" in transforms:
-        raise BackendError(
-            "steroid's work depends on the values of its input, so it cannot be exported, traced or "
-            "functionalized; call it outside that part of the model. torch.compile does work"
-        )
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")  # what exporting traces with
+    is_traced = torch.jit.is_tracing() or (proxies is not None and proxies.get_proxy_mode() is not None)
+    if is_traced or array.is_meta or hasattr(array, "fake_mode"):
+        raise BackendError(CANNOT_TRACE)

@@ -48,6 +48,10 @@ class Workspace:
         self.matmul, self.outer = self._optional("matmul"), self._optional("outer")
         self.add_rows, self.sign = self._optional("add_rows"), self._optional("sign")
         self.count = self._optional("count")
+        self.needs_isolation, self.has_values = (
+            self._optional("needs_isolation"),
+            self._optional("has_values"),
+        )
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
@@ -83,7 +87,7 @@ class Workspace:
 
     def _adopted_by(self, backend: Backend) -> "Workspace":
         with self.scope():
-            probe = self.zeros(1)
+            probe = self.from_host(np.zeros(1))
         adopted = backend.adopt(probe, self.backend.to_host)
         return self if backend is self.backend and adopted is probe else Workspace.of(adopted, backend)
 
@@ -132,7 +136,7 @@ class Workspace:
         array = as_real(data, name)
         if isinstance(array, np.ndarray):
             return self.from_host(array.astype(float, copy=False) if array.dtype.kind != "f" else array)
-        if namespace(array) is not self.library or device_of(array) != self.device:
+        if namespace(array) is not self.library or not _is_one_device(device_of(array), self.device):
             raise InputError(
                 f"{name} is a {library(array)} array on {device_of(array)}, but it is used "
                 f"with {library(self.zeros(1))} arrays on {self.device}; convert one of them"
@@ -184,6 +188,11 @@ class Workspace:
         return self.take_along(matrices, chosen[..., None, :])
 
 
+def _is_one_device(first: Any, second: Any) -> bool:
+    """A traced array has none yet, and goes with any."""
+    return first is None or second is None or bool(first == second)
+
+
 @cached
 def _identity(size: int) -> HostArray:
     return np.eye(size)
@@ -202,3 +211,8 @@ def floats(data: object, name: str) -> Array:
         return as_float(array, name)
     with Workspace.of(array).scope():
         return as_float(array, name)
+
+
+def is_deferred(array: Array) -> bool:
+    """Whether its values are yet to be computed, by Dask or by `jax.jit`."""
+    return is_lazy(array) or (hasattr(array, "dtype") and not Workspace.of(array).has_values(array))

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._core.arguments import one_of, whole_number
-from steroid._core.arrays import Array, as_real, is_lazy, namespace
+from steroid._core.arrays import Array, as_real, namespace
 from steroid._core.errors import InputError, TooLargeError
 from steroid._core.progress import warn_missed
 from steroid._core.protocol import Backend
 from steroid._core.status import Status
 from steroid._core.tracing import untraced
+from steroid._core.workspace import is_deferred
 from steroid._decompose.gradients import recorded_weights
 from steroid._decompose.nonnegative import nonnegative_terms
 from steroid._decompose.sparse import may_be_beaten, polarization_of, polarized
@@ -162,8 +163,10 @@ def decompose_joint(
     one_of(fit, "fit", ("basic", "min_norm"))
     stack = _stacked(tensors)
     order = None if isinstance(stack, SymmetricTensor) else max(1, stack.ndim - 1)
-    if is_lazy(describe(stack, order)[0]):
-        raise InputError("decompose_joint does not take Dask arrays; call .compute() first")
+    if is_deferred(describe(stack, order)[0]):
+        raise InputError(
+            "decompose_joint does not take Dask arrays, or run under jax.jit; call .compute() first"
+        )
     task = _Decompose(Options(0.0, fit), joint=True)
     return run(task, stack, Settings(order, tol, symmetrize, backend, max_memory, progress=progress))
 
@@ -188,7 +191,7 @@ class _Decompose(TermsTask):
             )
         require_possible(job.order, self.options)
         options = self.options._replace(tol=job.tol, sparse=isinstance(job.stored, Entries))
-        polarization = polarization_of(job, options)
+        polarization = None if fixed else polarization_of(job, options)
         if polarization is None:
             result, worst = self._packed(job, options, fixed)
         else:

@@ -53,17 +53,18 @@ def _applied(
     job: Job, solve: Callable[..., Array], size: int | None, direction: Array, vectors: Array
 ) -> Array:
     """Weights (..., K, R) for entries (..., K, N); or, given their `size`, the transpose of that map."""
-    ws, xp = job.ws, job.ws.xp
+    # Behind the boundary, the arrays may not be of the caller's library.
+    ws, xp, home = job.ws, job.ws.xp, Workspace.of(direction)
     (*batch, stack, _), width = direction.shape, vectors.shape[-1]
     batch_size, shape = math.prod(batch), (*batch, stack, width if size is None else size)
     if not batch_size * width:
-        return job.home.zeros(*shape)
+        return home.zeros(*shape)
     with ws.scope():
         rows, vectors = (
-            xp.reshape(ws.receive(array, job.home), (batch_size, *array.shape[-2:]))
+            xp.reshape(ws.receive(array, home), (batch_size, *array.shape[-2:]))
             for array in (direction, vectors)
         )
-        return job.home.xp.reshape(job.to_home(solve(size is not None, rows, vectors)), shape)
+        return home.xp.reshape(home.receive(solve(size is not None, rows, vectors), ws), shape)
 
 
 def _by_members(job: Job, interpolated: bool, transposed: bool, rows: Array, vectors: Array) -> Array:

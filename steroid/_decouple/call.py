@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from steroid._core.arguments import positive_number
-from steroid._core.arrays import HostArray, require_finite
+from steroid._core.arrays import HostArray
+from steroid._core.checks import require_finite
 from steroid._core.context import Context
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress, warn, warn_missed

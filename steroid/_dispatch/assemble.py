@@ -64,7 +64,7 @@ class TermsTask(Task[Decomposition]):
             "status": ((), int),
         }
 
-    def lazy_result(self, arrays: dict[str, Array], order: int) -> Decomposition:
+    def from_outputs(self, arrays: dict[str, Array], order: int) -> Decomposition:
         passes, method = arrays.pop("passes"), self.method(arrays["vectors"].shape[-2], order)
         return Decomposition(**arrays, order=order, passes=passes.max() if passes.size else 0, method=method)
 

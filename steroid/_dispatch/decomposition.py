@@ -12,7 +12,7 @@ from steroid._core.errors import InputError
 from steroid._core.lazy import map_batches
 from steroid._core.status import HasStatus, describe_status
 from steroid._core.tracing import untraced
-from steroid._core.workspace import Workspace, on_host
+from steroid._core.workspace import Workspace, is_deferred, on_host
 from steroid._plots.directions import plot_field
 from steroid._plots.results import plot_decomposition
 from steroid._polynomials.map import accept_points
@@ -216,7 +216,7 @@ class Decomposition(HasStatus):
                 f" +- {self.residual_uncertainty:.0e} (estimated)" if self.residual_uncertainty else ""
             )
             facts += [f"residual={self.residual:.1e}{standard_error}", f"converged={self.converged}"]
-        elif is_lazy(self.residual):
+        elif is_deferred(self.residual):
             facts.append("lazy")
         elif total := math.prod(self.residual.shape):
             met, worst = on_host(self.converged, "converged").sum(), on_host(self.residual, "residual").max()
@@ -224,7 +224,7 @@ class Decomposition(HasStatus):
                 " (estimated)" if np.any(on_host(self.residual_uncertainty, "the uncertainty")) else ""
             )
             facts += [f"residual<={worst:.1e}{standard_error}", f"converged={met}/{total}"]
-        if self.status is not None and not is_lazy(self.status):
+        if self.status is not None and not is_deferred(self.status):
             status = describe_status(on_host(self.status, "status"))
             facts.append(
                 f"status=({status})"

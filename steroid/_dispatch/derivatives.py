@@ -112,8 +112,7 @@ def _applied(
             for array in (direction, solution)
         )
         if is_implicit(job):
-            singles = iter(chunks(batch_size, 1))
-            parts = map_forms(job, lambda form: on(form, form.scale, next(singles)))
+            parts = map_forms(job, lambda form, row: on(form, form.scale, row))
         else:
             entries, parts = job.entries()[:, 0, :], []
             each = contraction_bytes(job.space, width) + 5 * ws.itemsize * (width * job.space.dim) ** 2

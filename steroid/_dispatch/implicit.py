@@ -30,9 +30,10 @@ def is_implicit(job: Job) -> bool:
     return isinstance(job.stored, Sampled)
 
 
-def map_forms(job: Job, work: Callable[[Implicit], T]) -> list[T]:
-    """`work` on each batch element, in the chosen backend. Each is large enough to use the machine alone."""
-    ws, results = job.ws, []
+def map_forms(job: Job, work: Callable[[Implicit, slice], T]) -> list[T]:
+    """``work(form, its row)`` for each batch element in turn. Each is large enough to use the machine."""
+    ws = job.ws
+    results: list[T] = []
 
     def move(array: Array) -> Array:
         if is_lazy(array) and ws is not job.home:
@@ -47,7 +48,7 @@ def map_forms(job: Job, work: Callable[[Implicit], T]) -> list[T]:
             )
             if not 0 < form.scale <= float(ws.xp.finfo(ws.dtype).max):
                 raise InputError("the tensor overflows, so rescale the samples")
-            results.append(work(form))
+            results.append(work(form, slice(len(results), len(results) + 1)))
         job.progress.finish_elements(1)
     return results
 

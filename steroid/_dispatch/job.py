@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from steroid._core.arguments import positive_number, whole_number
-from steroid._core.arrays import Array, HostArray, as_real
+from steroid._core.arrays import Array, HostArray, as_real, divide
+from steroid._core.checks import require_finite
 from steroid._core.context import Context
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress
@@ -41,7 +42,9 @@ class Job:
     `stored`, `values` and `space` cover only the variables that sparse input touches.
     """
 
-    def __init__(self, tensor: Any, settings: Settings, spare_variable: bool = False) -> None:
+    def __init__(
+        self, tensor: Any, settings: Settings, spare_variable: bool = False, init: Array = None
+    ) -> None:
         numbers, self.dim, self.order = describe(tensor, settings.order)
         self.settings, self.home = settings, Workspace.of(numbers)
         self.tol = settings.tol or self.home.default_tol
@@ -61,7 +64,7 @@ class Job:
             self._touched = touched if len(touched) < self.dim else None
         self.space = Space(self.ws, self.dim if self._touched is None else len(self._touched), self.order)
         self.batch = tuple(numbers.shape[:-1])
-        self.progress = Progress()
+        self._init, self.progress = init, Progress()
         self.work = f"a tensor with n={self.space.dim}, d={self.order}"
 
     @cached_property
@@ -84,6 +87,20 @@ class Job:
         """The unique entries (B, K, N) in the chosen backend, with no gradient record."""
         flat = self.home.xp.reshape(self.values, (math.prod(self.batch) // stack, stack, self.space.size))
         return self.ws.receive(self.home.backend.detach(flat), self.home)
+
+    @cached_property
+    def init(self) -> Array | None:
+        """The caller's starting vectors (B, n, R) in the chosen backend, each with a largest entry of one."""
+        if self._init is None or not self._init.shape[-1]:
+            return None
+        xp = self.home.xp
+        with self.home.scope():
+            require_finite(self._init, "init")
+            vectors = self.narrow(self.home.cast(self._init))
+            vectors = divide(vectors, xp.max(xp.abs(vectors), axis=-2, keepdims=True))
+            return self.ws.receive(
+                xp.reshape(vectors, (math.prod(self.batch), *vectors.shape[-2:])), self.home
+            )
 
     def single(self, function: str) -> tuple[Array, Array]:
         """The coordinates (N,) at unit norm and their scale, for a function that takes no batches."""

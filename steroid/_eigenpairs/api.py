@@ -116,7 +116,9 @@ class _Eigenpairs(Task[ZEigenpairs]):
 
     def outputs(self, dim: int, order: int) -> dict[str, Output]:
         if self.count is None:
-            raise InputError("for a Dask array, z_eigenpairs needs count; or call .compute() first")
+            raise InputError(
+                "for a Dask array, z_eigenpairs needs count, as under jax.jit; or call .compute() first"
+            )
         each: Output = ((self.count,), float)
         return {
             "values": each,
@@ -125,7 +127,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
             "saturated": ((), bool),
         }
 
-    def lazy_result(self, arrays: dict[str, Array], order: int) -> ZEigenpairs:
+    def from_outputs(self, arrays: dict[str, Array], order: int) -> ZEigenpairs:
         return ZEigenpairs(**arrays)
 
     def solve(self, job: Job, fixed: bool) -> ZEigenpairs:
@@ -171,7 +173,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
 
         return map_chunks(job, on_chunk, cost)
 
-    def _implicit(self, job: Job, form: Implicit) -> _Pairs:
+    def _implicit(self, job: Job, form: Implicit, row: slice) -> _Pairs:
         assert self.count
         ws, dim, order = form.space
         job.budget.require(_COLUMN_COPIES * ws.itemsize * dim * (self.count + 1), "z_eigenpairs")

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from steroid._core.arrays import Array, is_lazy, namespace
+from steroid._core.arrays import Array, namespace
 from steroid._core.status import Status
-from steroid._core.workspace import on_host
+from steroid._core.workspace import is_deferred, on_host
 from steroid._plots.directions import plot_field
 
 
@@ -57,7 +57,7 @@ class ZEigenpairs:
     def __repr__(self) -> str:
         *batch, dim, pairs = self.vectors.shape
         facts = [f"batch={tuple(batch)}"] * bool(batch) + [f"pairs={pairs}", f"dim={dim}"]
-        if is_lazy(self.values):
+        if is_deferred(self.values):
             facts.append("lazy")
         elif batch:
             saturated = on_host(self.saturated, "saturated")

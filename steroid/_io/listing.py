@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from steroid._core.arrays import HostArray, as_float, require_finite
+from steroid._core.arrays import HostArray, as_float
+from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._core.progress import warn
 from steroid._io.request import Request

@@ -1,16 +1,18 @@
 """`low_rank`: its signature, its options and its result. The method is `pipeline.fit_terms`."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 from steroid._core.arguments import positive_number, whole_number
-from steroid._core.arrays import Array
-from steroid._core.errors import TooLargeError
+from steroid._core.arrays import Array, as_real, is_lazy, namespace
+from steroid._core.errors import InputError, TooLargeError
 from steroid._core.lazy import Output
 from steroid._core.progress import warn_missed
 from steroid._core.protocol import Backend
 from steroid._core.tracing import untraced
+from steroid._core.workspace import Workspace
 from steroid._dispatch.assemble import Found, Solved, TermsTask, assemble, joined, solve_terms
 from steroid._dispatch.chunks import Cost
 from steroid._dispatch.decomposition import Decomposition
@@ -19,6 +21,7 @@ from steroid._dispatch.implicit import is_implicit, map_forms
 from steroid._dispatch.job import Job, Settings
 from steroid._dispatch.run import run
 from steroid._eigenpairs.grid import grid_size, has_grid
+from steroid._eigenpairs.result import ZEigenpairs
 from steroid._eigenpairs.starts import local_maxima_bytes
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.catalecticant import catalecticant_bytes, recovery_bytes
@@ -27,9 +30,10 @@ from steroid._low_rank.gradients import term_sensitivity
 from steroid._low_rank.implicit import NoSmallCore, implicit_terms
 from steroid._low_rank.initialisers import random_start_count
 from steroid._low_rank.least_squares import step_bytes
-from steroid._low_rank.pipeline import fit_terms
+from steroid._low_rank.pipeline import fit_terms, fit_terms_from
 from steroid._optimize.batch import by_group
 from steroid._tensor import tables
+from steroid._tensor.implicit import Implicit
 from steroid._tensor.moments import Sampled
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
@@ -42,6 +46,7 @@ def low_rank(
     tensor: Any,
     rank: int | str | None = None,
     *,
+    init: Any = None,
     nonnegative: bool = False,
     effort: float = 1.0,
     order: int | None = None,
@@ -65,6 +70,10 @@ def low_rank(
         the shortest sum within `tol` that a bounded search finds, never longer than ``fit="basic"``.
         With `rank`, a batch always has that many columns, with zero weights where fewer are used.
         "auto" takes as many terms as stand out of the noise in the tensor's spectrum.
+    init : array_like of shape (..., n, R), Decomposition or ZEigenpairs, optional
+        Vectors to start from, such as the last answer in a time series. One set serves a whole batch. With
+        `rank`, the result is the local optimum that its heaviest `rank` vectors lead to; where it has fewer,
+        the search runs too. Without, it is a first try. No derivative flows to it.
     nonnegative : bool
         Allow no negative weight. At even orders not every tensor has such a sum, and the result is then
         the nearest found. At odd orders it only turns vectors round, since -x^d is (-x)^d.
@@ -98,13 +107,24 @@ def low_rank(
     """
     auto = isinstance(rank, str) and rank == "auto"
     given = None if rank is None or auto else whole_number(rank, "rank, unless it is 'auto',")
+    if auto and init is not None:
+        raise InputError("rank='auto' takes no init; give the rank of the last answer, or leave init out")
     task = _LowRank(given, auto, bool(nonnegative), positive_number(effort, "effort"))
     try:
-        return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
+        settings = Settings(order, tol, symmetrize, backend, max_memory, workers, progress)
+        return run(task, tensor, settings, None if init is None else _vectors_of(init))
     except TooLargeError as error:
         if rank is not None:
             raise
         raise TooLargeError(f"{error}; if the tensor is noisy, give rank, or a tol above the noise") from None
+
+
+def _vectors_of(init: Any) -> Array:
+    """The vectors (..., n, R) of `init`. A result's padding becomes zero columns."""
+    if isinstance(init, Decomposition) and init.weights.ndim < init.vectors.ndim:
+        with nullcontext() if is_lazy(init.vectors) else Workspace.of(init.vectors).scope():
+            return namespace(init.vectors).where(init.weights[..., None, :] == 0, 0.0, init.vectors)
+    return as_real(init.vectors if isinstance(init, Decomposition | ZEigenpairs) else init, "init")
 
 
 @dataclass(frozen=True)
@@ -121,7 +141,10 @@ class _LowRank(TermsTask):
         return self.rank or tables.count(dim, order)
 
     def outputs(self, dim: int, order: int) -> dict[str, Output]:
-        return super().outputs(dim, order) | {"rank_lower_bound": ((), int)}
+        return super().outputs(dim, order) | {
+            "rank_lower_bound": ((), int),
+            "residual_uncertainty": ((), float),
+        }
 
     def solve(self, job: Job, fixed: bool) -> Decomposition:
         auto = AutoRank(job.budget) if self.auto else None
@@ -150,6 +173,8 @@ class _LowRank(TermsTask):
             fit = Fit.empty(tensor, self.nonnegative and job.order % 2 == 0, job.context(self.effort))
             if auto:
                 fit = by_group(job.ws, fit, auto.ranks(tensor), lambda rank, some: fit_terms(some, rank))
+            elif job.init is not None and job.order > 2:  # a matrix's best terms need no start
+                fit = fit_terms_from(fit, job.init[rows, ...], self.rank)
             else:
                 fit = fit_terms(fit, self.rank)
             return Found(fit.weights[:, None, :], fit.vectors, fit.status, fit.lower_bound)
@@ -161,8 +186,13 @@ class _LowRank(TermsTask):
         if not is_implicit(job) or (job.order == 2 and (self.rank or 0) >= job.space.dim):
             return None
         rank, context = auto or self.rank, job.context(self.effort)
+
+        def solve(form: Implicit, row: slice) -> Solved:
+            init = None if job.init is None else job.init[row, ...]
+            return implicit_terms(form, rank, self.nonnegative, context, init)
+
         try:
-            parts = map_forms(job, lambda form: implicit_terms(form, rank, self.nonnegative, context, None))
+            parts = map_forms(job, solve)
         except NoSmallCore:
             if isinstance(job.stored, Sampled) and job.stored.insisted:
                 raise

@@ -7,13 +7,14 @@ import math
 from collections.abc import Callable
 
 from steroid._core.arrays import Array, unit_columns
-from steroid._core.seeded import restart_vectors
+from steroid._core.seeded import restart_vectors, spread_vectors
 from steroid._eigenpairs.grid import greedy_vectors, has_grid
 from steroid._low_rank.catalecticant import Catalecticant, is_identifiable, recovery_bytes
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.refine import GAUSS_NEWTON, Starts, new_vectors, refine, reserve
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
 from steroid._optimize.multistart import leave_one_out
+from steroid._tensor.vectors import distinct, occupied
 
 Initialiser = Callable[[Fit, int], Starts | None]
 
@@ -23,6 +24,7 @@ _FROM_NEARBY = _BRIEFLY._replace(steps=GAUSS_NEWTON.steps)
 _GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of voxels, and two in 1%
 _RANDOM_STARTS = 3
 _STARTS_FOR_WEAK = 12
+_JITTER = 1e-3
 _DROPS = 2  # the weakest terms that pruning tries to do without
 _GROWTH = 6  # a long fit grows by this part of itself at a time; pruning takes back what was too much
 
@@ -116,11 +118,15 @@ def without_one(fit: Fit) -> Starts:
 
 
 def given(fit: Fit, vectors: Array, rank: int | None) -> Starts:
-    """The caller's vectors (B, n, R): the heaviest `rank` of them, or padded up to that."""
-    starts = Starts(unit_columns(vectors), stopping=_FROM_NEARBY)
-    if rank is None or rank >= vectors.shape[-1]:
-        return starts._replace(vectors=fit.ws.pad(starts.vectors, rank or vectors.shape[-1]))
-    weighed = refine(fit, starts._replace(stopping=starts.stopping._replace(steps=0)))
+    """The caller's distinct vectors (B, n, R): the heaviest `rank` of them, or padded up to that."""
+    ws, (_, dim, count) = fit.ws, vectors.shape
+    vectors = ws.pad(distinct(ws, unit_columns(vectors))[0], count)
+    # A start that shares a symmetry of the tensor could sit on a saddle point.
+    jitter = _JITTER * ws.table(spread_vectors, dim, count) * ws.cast(occupied(ws, vectors))[:, None, :]
+    starts = Starts(ws.pad(unit_columns(vectors + jitter), max(count, rank or 0)), stopping=_FROM_NEARBY)
+    if rank is None or rank >= count:
+        return starts
+    weighed = refine(fit, starts._replace(stopping=_FROM_NEARBY._replace(steps=0)))
     return starts._replace(vectors=weighed.heaviest(rank).vectors)
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from steroid._core.arguments import MAX_ORDER
-from steroid._core.arrays import Array, HostArray, chunks, require_finite
+from steroid._core.arrays import Array, HostArray, chunks
+from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._core.extras import import_extra
 from steroid._core.memory import Budget

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from steroid._core.arguments import one_of, whole_number
-from steroid._core.arrays import Array, as_float, as_real, is_lazy, require_finite
+from steroid._core.arrays import Array, as_float, as_real, is_lazy
+from steroid._core.checks import require_finite
 from steroid._core.errors import BatchElementError, InputError
 from steroid._core.lazy import map_batches
 from steroid._core.tracing import untraced

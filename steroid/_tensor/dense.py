@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from steroid._core.arguments import valid_order
-from steroid._core.arrays import Array, chunks, divide, norm, require_finite
+from steroid._core.arrays import Array, chunks, divide, norm
+from steroid._core.checks import require_finite
 from steroid._core.errors import BatchElementError, InputError
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._core.arguments import valid_order
-from steroid._core.arrays import Array, HostArray, require_finite
+from steroid._core.arrays import Array, HostArray
+from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace, floats, on_host

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from steroid._core.arrays import as_float, require_finite
+from steroid._core.arrays import as_float
+from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._tensor.dense import cubical_size
 from steroid._tensor.entries import symmetric_part

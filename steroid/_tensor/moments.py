@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._core.arguments import one_of, whole_number
-from steroid._core.arrays import Array, anywhere, as_float, is_lazy, require_finite, whole_power
+from steroid._core.arrays import Array, as_float, is_lazy, whole_power
+from steroid._core.checks import refuse_if, require_finite
 from steroid._core.errors import InputError
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace
@@ -108,18 +109,17 @@ def _shares(ws: Workspace, weights: object, shape: tuple[int, ...]) -> Array:
         raise InputError(f"weights must have shape {shape}, one for each sample, not {tuple(array.shape)}")
     require_finite(array, "weights")
     largest = xp.max(ws.backend.detach(array), axis=-1, keepdims=True)
-    if anywhere(array < 0) or anywhere(largest == 0):
-        raise InputError("weights must not be negative, and not all zero")
+    refuse_if((array < 0) | (largest == 0), "weights must not be negative, and not all zero")
     return xp.broadcast_to(array / largest / xp.sum(array / largest, axis=-1, keepdims=True), shape)
 
 
 def _require_range(ws: Workspace, peaks: Array, order: int) -> None:
     least = (_HEADROOM * float(ws.xp.finfo(ws.dtype).smallest_normal)) ** (1 / order)
-    if anywhere((peaks > 0) & (peaks < least)):
-        raise InputError(
-            f"the tensor underflows, so rescale the samples: at order {order}, the largest must be above "
-            f"{least:.0e}"
-        )
+    refuse_if(
+        (peaks > 0) & (peaks < least),
+        f"the tensor underflows, so rescale the samples: at order {order}, the largest must be above "
+        f"{least:.0e}",
+    )
 
 
 def _moment(block: Array, weights: Array, order: int, basis: Array | None) -> Array:

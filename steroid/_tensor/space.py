@@ -6,7 +6,8 @@ A tensor's *coordinates* are its unique entries times the square roots of their 
 
 from typing import NamedTuple
 
-from steroid._core.arrays import Array, norm, require_finite
+from steroid._core.arrays import Array, norm
+from steroid._core.checks import require_finite
 from steroid._core.workspace import Workspace
 from steroid._tensor import tables
 

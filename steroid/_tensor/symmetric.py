@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from steroid._core.arguments import valid_order, whole_number
-from steroid._core.arrays import Array, as_real, is_lazy, require_finite
+from steroid._core.arrays import Array, as_real, is_lazy
+from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._core.lazy import map_batches
 from steroid._core.memory import Budget

@@ -165,7 +165,7 @@ def test_an_entry_point_is_found(tmp_path):
 
 
 def test_no_optional_library_is_loaded():
-    heavy = {"torch", "cupy", "dask", "sympy", "matplotlib", "tqdm", "sklearn"}
+    heavy = {"torch", "cupy", "jax", "dask", "sympy", "matplotlib", "tqdm", "sklearn"}
     assert (
         run(f"import sys, steroid; steroid.decompose([[1]]); print(set(sys.modules) & {heavy})") == "set()\n"
     )
