@@ -35,7 +35,7 @@ def recorded_weights(result: Decomposition, source: Source, polarization: Polari
     xp, joint = job.home.xp, result.weights.ndim == result.vectors.ndim
     # A copy, which no later edit of the result can reach.
     used = xp.any(result.weights != 0, axis=0) if joint else result.weights != 0
-    vectors = xp.where(used[..., None, :], job.narrow(result.vectors), 0.0)
+    vectors = xp.where(used[..., None, :], job.on_used_variables(result.vectors), 0.0)
     if polarization is None:
         values, solve = job.values, partial(_by_members, job, result.method == "interpolation")
     else:

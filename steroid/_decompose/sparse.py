@@ -19,7 +19,7 @@ from steroid._tensor.sparse_vectors import SparseVectors
 from steroid._tensor.terms import Terms, canonical, significant
 
 _MUCH_LONGER = 8  # times N, before parallel vectors are merged; they never merge that much
-_EMPTY = 1e-5  # a singular value of the images, over the largest
+_EMPTY = 1e-5  # a singular value of the contractions, over the largest
 
 
 def polarization_of(job: Job, options: Options) -> Polarization | None:

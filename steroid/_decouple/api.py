@@ -58,7 +58,8 @@ def decouple(
     Warns
     -----
     ConvergenceWarning
-        If no `branches` is given, and `tol` is missed or the search gave up and a long form is returned.
+        If no `branches` is given, and `tol` is missed or the search gave up and an exact, non-minimal form is
+        returned.
 
     Examples
     --------

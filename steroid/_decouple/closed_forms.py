@@ -68,7 +68,7 @@ def by_monomials(terms: TermList, eps: float, budget: Budget) -> Branches:
         some = terms.only(~is_pure & (terms.degrees == degree))
         indices = tables.entries_of(some.powers, degree)
         each = 8 * len(indices) * 2 ** (degree - 1) * (3 * dim + 2 * outputs * (terms.degree + 1))
-        budget.require(polarization_bytes(indices) + each, f"the long form of degree {degree}")
+        budget.require(polarization_bytes(indices) + each, f"the monomials' own branches of degree {degree}")
         found = polarize(indices)
         weights = found.weights(host, some.coefficients / tables.multiplicities_of(indices)).T
         parts.append((found.vectors.dense(host, dim).T, weights, np.full(len(weights), degree)))

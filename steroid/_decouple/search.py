@@ -41,10 +41,10 @@ _ALMOST_EXACT = 1e-6  # an error from which a fit is bound to become exact
 MANY_RANDOM_STARTS = 9
 IN_STRIDES = StoppingCriteria(steps=100, window=5, gain=0.05)  # an exact fit comes quickly, or not at all
 
-_EXPLORE = StoppingCriteria(steps=100, window=5, gain=0.02)
-_SETTLE = StoppingCriteria(steps=400, window=8, gain=1e-3)
+_REFINE = StoppingCriteria(steps=100, window=5, gain=0.02)
+_POLISH = StoppingCriteria(steps=400, window=8, gain=1e-3)
 _HURRY = StoppingCriteria(steps=7, window=2, gain=0.1)  # once the effort is spent
-_EXPLORING, _SETTLING = 1e-2, 1e-4  # regularisations
+_REFINING, _POLISHING = 1e-2, 1e-4  # regularisations
 _STARTS = 3  # of each kind, for one more branch
 _DROPS, _FEW_DROPS = 8, 2  # the smallest branches that pruning tries to do without; the second unless small
 _FEW_EQUATIONS = 80
@@ -97,7 +97,7 @@ class BranchSearch:
 
         def afresh() -> BranchFit:
             tries = _STARTS * self.has_effort()
-            return self.explored(extended(fit, tries or 1) + self.random_starts(count, range(tries)))
+            return self.refined(extended(fit, tries or 1) + self.random_starts(count, range(tries)))
 
         best = self._first_success([lambda: self._grown_from_exact_starts(count), afresh])
         if not bool(self._merit(best)[0] <= self._merit(fit)[0]):
@@ -130,7 +130,7 @@ class BranchSearch:
 
         return prune(self.ws, fit, self._shorter, is_almost_exact, may_go_on)
 
-    def explored(self, starts: Sequence[Start], stopping: StoppingCriteria = _EXPLORE) -> BranchFit:
+    def refined(self, starts: Sequence[Start], stopping: StoppingCriteria = _REFINE) -> BranchFit:
         """The best end of the starts, taken as many at a time as the memory allows."""
         step = self.context.budget.how_many(self._bytes(starts[0][0].shape[1]), len(starts))
         batches = (self.started(starts[at : at + step]) for at in range(0, len(starts), step))
@@ -138,17 +138,17 @@ class BranchSearch:
             [self.best(self.minimized(batch, self._or_hurry(stopping))) for batch in batches]
         )
 
-    def settled(self, fit: BranchFit) -> BranchFit:
+    def polished(self, fit: BranchFit) -> BranchFit:
         """The fit after many more steps, with hardly any regularisation."""
-        free = BranchFit.of(self.problem, fit.inputs, fit.outputs, _SETTLING)
-        return self._best_of([fit, self.minimized(free, self._or_hurry(_SETTLE))])
+        free = BranchFit.of(self.problem, fit.inputs, fit.outputs, _POLISHING)
+        return self._best_of([fit, self.minimized(free, self._or_hurry(_POLISH))])
 
     def started(self, starts: Sequence[Start]) -> BranchFit:
         """One batch of regularised fits, from starts of one length."""
         inputs, outputs = map(self.ws.xp.stack, zip(*starts, strict=True))
         self.reserve(len(starts), inputs.shape[-1])
-        free = BranchFit.of(self.problem, inputs, outputs, _EXPLORING)
-        return BranchFit.of(self.problem, inputs, outputs, _EXPLORING, free.ridge)
+        free = BranchFit.of(self.problem, inputs, outputs, _REFINING)
+        return BranchFit.of(self.problem, inputs, outputs, _REFINING, free.ridge)
 
     def minimized(self, starts: BranchFit, stopping: StoppingCriteria) -> BranchFit:
         """Where each start ends."""
@@ -188,26 +188,24 @@ class BranchSearch:
         both = leave_one_out(ws, both, importance, _DROPS if self.is_small else _FEW_DROPS)
         drops = _unstacked(both[:, :dim, :], both[:, dim:, :])
         if not self.is_small:
-            tried = self.explored(drops, IN_STRIDES)
-            return self.settled(tried) if _ALMOST_EXACT < float(tried.error[0]) < NEARLY_EXACT else tried
+            tried = self.refined(drops, IN_STRIDES)
+            return self.polished(tried) if _ALMOST_EXACT < float(tried.error[0]) < NEARLY_EXACT else tried
         return self._first_success(
             [
-                lambda: self.explored(drops),
-                lambda: self.explored(
-                    self.random_starts(count, range(_STARTS, _STARTS + MANY_RANDOM_STARTS))
-                ),
+                lambda: self.refined(drops),
+                lambda: self.refined(self.random_starts(count, range(_STARTS, _STARTS + MANY_RANDOM_STARTS))),
                 lambda: self._from_limited_degrees(count),
             ]
         )
 
     def _first_success(self, attempts: Sequence[Callable[[], BranchFit | None]]) -> BranchFit:
-        """The best of the attempts, settled. They stop at a success, or when the effort is spent."""
+        """The best of the attempts, polished. They stop at a success, or when the effort is spent."""
         found = []
         for fit in filter(None, (attempt() for attempt in attempts)):
             found.append(fit)
             if self.is_met(fit) or not self.has_effort():
                 break
-        return self.settled(self._best_of(found))
+        return self.polished(self._best_of(found))
 
     def _grown_from_exact_starts(self, count: int) -> BranchFit | None:
         """From the largest `count` directions of each exact start, or beyond its length from its own last
@@ -225,7 +223,7 @@ class BranchSearch:
             for at, (inputs, outputs) in enumerate(self.exact_starts)
         ]
         fits, rows = (
-            self.minimized(self.started(starts), self._or_hurry(_EXPLORE)),
+            self.minimized(self.started(starts), self._or_hurry(_REFINE)),
             self.ws.arange(len(starts)),
         )
         self._from_exact_starts = [take(self.ws, fits, rows[at : at + 1]) for at in range(len(starts))]
@@ -237,12 +235,10 @@ class BranchSearch:
             return None
         self.reserve(DEGREE_LIMITED_STARTS, count)
         inputs, outputs, allowed = starts
-        fits = self.minimized(
-            BranchFit.of(self.problem, inputs, outputs, _EXPLORING, 1e-3, allowed), _EXPLORE
-        )
+        fits = self.minimized(BranchFit.of(self.problem, inputs, outputs, _REFINING, 1e-3, allowed), _REFINE)
         if self.is_met(best := self.best(fits)):
             return best
-        return self.explored(_unstacked(fits.inputs, fits.outputs))
+        return self.refined(_unstacked(fits.inputs, fits.outputs))
 
     def _succeeds(self, fits: BranchFit) -> Array:
         return (self.problem.worst(fits.residual) <= self.goal) & (fits.size <= _DEGENERATE)

@@ -70,9 +70,9 @@ def in_strides(search: BranchSearch, goal: Goal, known: Answer | None) -> Answer
         starts = search.random_starts(count, range(count, count + (MANY_RANDOM_STARTS if is_likely else 1)))
         if 0 < fit.count < count:
             starts.append(extended_by(fit, count - fit.count, starts[0]))
-        fit = search.without_spare_branches(search.explored(starts, IN_STRIDES))
+        fit = search.without_spare_branches(search.refined(starts, IN_STRIDES))
         if float(fit.error[0]) < NEARLY_EXACT and not search.is_met(fit):
-            fit = search.settled(fit)
+            fit = search.polished(fit)
         if search.is_met(fit):
             return _exact(search.pruned(fit))
         count = max(count + 1, min(math.ceil(_GROWTH * count), most))

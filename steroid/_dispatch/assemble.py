@@ -144,7 +144,7 @@ def assemble(
         )
         result = Decomposition(
             weights=xp.reshape(solved.weights, (*job.batch, width)),
-            vectors=job.widen(xp.reshape(solved.vectors, (*batch, job.space.dim, width))),
+            vectors=job.on_all_variables(xp.reshape(solved.vectors, (*batch, job.space.dim, width))),
             order=job.order,
             residual=xp.reshape(residuals, batch) if batch else worst,
             converged=xp.reshape(met, batch) if batch else bool(met[0]),

@@ -1,7 +1,7 @@
 """Derivatives of numbers and unit vectors that make something stationary: terms, and eigenpairs.
 
-Such a solution sees the tensor only through its images G = A x^(d-1). Those are linear in the tensor, and
-automatic differentiation follows them to the entries or the samples. From a change of G to a change of
+Such a solution sees the tensor only through its contractions G = A x^(d-1). Those are linear in the tensor,
+and automatic differentiation follows them to the entries or the samples. From a change of G to a change of
 the solution is one more linear map, which each function describes as a `Sensitivity`.
 """
 
@@ -57,14 +57,14 @@ def recorded(
     """Numbers (..., R) and vectors (..., n, R) as functions of the tensor, where they are `used` (..., R)."""
     job = source.job()
     home, xp, used = job.home, job.home.xp, used[..., None, :]
-    stacked = xp.concat([numbers[..., None, :], job.narrow(vectors)], axis=-2)
+    stacked = xp.concat([numbers[..., None, :], job.on_used_variables(vectors)], axis=-2)
     solution = xp.where(used, stacked, 0.0)  # a copy, which no later edit of the result can reach
     apply = partial(_applied, source, analyse)
     derivative = Derivative(partial(apply, _jvp), partial(apply, _vjp), is_constant=False)
     stacked = home.linearized(
         stacked, _contractions(job, solution[..., 1:, :]), derivative, solution, *source.tensor._leaves
     )
-    return stacked[..., 0, :], xp.where(used, job.widen(stacked[..., 1:, :]), vectors)
+    return stacked[..., 0, :], xp.where(used, job.on_all_variables(stacked[..., 1:, :]), vectors)
 
 
 def _contractions(job: Job, vectors: Array) -> Array:

@@ -96,7 +96,7 @@ class Job:
         xp = self.home.xp
         with self.home.scope():
             require_finite(self._init, "init")
-            vectors = self.narrow(self.home.cast(self._init))
+            vectors = self.on_used_variables(self.home.cast(self._init))
             vectors = divide(vectors, xp.max(xp.abs(vectors), axis=-2, keepdims=True))
             return self.ws.receive(
                 xp.reshape(vectors, (math.prod(self.batch), *vectors.shape[-2:])), self.home
@@ -112,13 +112,13 @@ class Job:
     def to_home(self, array: Array) -> Array:
         return self.home.receive(array, self.ws)
 
-    def narrow(self, vectors: Array) -> Array:
-        """The inverse of `widen`."""
+    def on_used_variables(self, vectors: Array) -> Array:
+        """The inverse of `on_all_variables`."""
         if self._touched is None:
             return vectors
         return self.home.take(vectors, self.home.from_host(self._touched), axis=vectors.ndim - 2)
 
-    def widen(self, vectors: Array) -> Array:
+    def on_all_variables(self, vectors: Array) -> Array:
         """Vectors (..., n, R) at home, with zeros for the variables that sparse input does not touch."""
         if self._touched is None:
             return vectors

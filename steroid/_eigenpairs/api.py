@@ -31,7 +31,7 @@ from steroid._tensor.terms import join, leading_signs
 
 WHICH = ("largest", "smallest")
 _BLOCKS = 32  # in a chunk
-_COLUMN_COPIES = 60  # of each climb's vector, for a tensor that is not formed
+_COLUMN_COPIES = 60  # of each ascent's vector, for a tensor that is not formed
 _FEW_PROBES = 32  # its norm only scales the tolerance
 
 
@@ -147,7 +147,7 @@ class _Eigenpairs(Task[ZEigenpairs]):
                 home.xp.reshape(job.to_home(array), (*job.batch, *array.shape[1:])) for array in pairs
             )
             return ZEigenpairs(
-                values, job.widen(vectors), residuals, saturated if job.batch else bool(saturated)
+                values, job.on_all_variables(vectors), residuals, saturated if job.batch else bool(saturated)
             )
 
     def with_derivatives(self, result: ZEigenpairs, source: Source) -> ZEigenpairs:

@@ -18,16 +18,16 @@ from steroid._tensor.samples import Samples
 from steroid._tensor.sparse import Sparse
 from steroid._tensor.vectors import SAME_TERM, distinct_columns
 
-_LONGEST_FIBRE = 32  # entries that go into a seed; the climb in the whole tensor finds the rest
+_LONGEST_FIBRE = 32  # entries that go into a start; the ascent in the whole tensor finds the rest
 _LOCAL_STEPS = 20
 _CROSSING = 0.1  # the weight of the other fibres through an entry, which settle ties in a hypergraph
-_SPARE_SEEDS = 6  # that climb locally, to choose from
+_SPARE_STARTS = 6  # that ascend locally, to choose from
 _JITTER = 0.01  # a sparse vector is stationary in every variable that it lacks, also on a saddle
 
-Seed = tuple[HostArray, HostArray]  # variables, and the vector's entries there
+SparseStart = tuple[HostArray, HostArray]  # variables, and the vector's entries there
 
 
-def seeds(form: Implicit, number: int, sign: float, progress: Progress) -> Iterator[Array]:
+def data_starts(form: Implicit, number: int, sign: float, progress: Progress) -> Iterator[Array]:
     """Sets of at most `number` unit vectors (n, k), each less promising than the one before.
 
     They aim at large values of `sign` times the form, or with a zero sign at large ones of either sign.
@@ -39,9 +39,9 @@ def seeds(form: Implicit, number: int, sign: float, progress: Progress) -> Itera
                 return
             yield unit_columns(heavy[:, turn * number :])
     assert isinstance(form, Sparse)
-    fibres = _fibre_seeds(form, sign)
-    while some := list(islice(fibres, number + _SPARE_SEEDS)):
-        yield _climbed_locally(form, some, number, sign, progress)
+    fibres = _fibre_starts(form, sign)
+    while some := list(islice(fibres, number + _SPARE_STARTS)):
+        yield _ascended_locally(form, some, number, sign, progress)
 
 
 def jittered(form: Implicit, vectors: Array) -> Array:
@@ -49,8 +49,8 @@ def jittered(form: Implicit, vectors: Array) -> Array:
     return unit_columns(vectors + _JITTER * unit_columns(noise))
 
 
-def _fibre_seeds(form: Sparse, sign: float) -> Iterator[Seed]:
-    """By falling promise, passing over fibres whose variables earlier seeds have already reached."""
+def _fibre_starts(form: Sparse, sign: float) -> Iterator[SparseStart]:
+    """By falling promise, passing over fibres whose variables earlier starts have already reached."""
     (ws, dim, order), indices = form.space, form.entries.indices
     values = ws.backend.to_host(form.entries.values).astype(float) / form.scale
     peaks = _monomial_peaks(indices, values * ws.backend.to_host(form.multiplicities), sign)
@@ -92,8 +92,10 @@ def _monomial_peaks(indices: HostArray, coefficients: HostArray, sign: float) ->
     return peaks
 
 
-def _climbed_locally(form: Sparse, some: list[Seed], best: int, sign: float, progress: Progress) -> Array:
-    """The climb around the seeds touches few entries, however many the tensor has."""
+def _ascended_locally(
+    form: Sparse, some: list[SparseStart], best: int, sign: float, progress: Progress
+) -> Array:
+    """The ascent around the starts touches few entries, however many the tensor has."""
     ws, dim, _ = form.space
     local, variables = form.around(np.concatenate([own for own, _ in some]))
     starts = np.zeros((len(variables), len(some)))

@@ -23,5 +23,5 @@ def are_joined(form: Form, vector: Array, others: Array, value: Array, tol: floa
     between = unit_columns(vector + _BETWEEN * (xp.where(cosines < 0, -others, others) - vector))
     contractions = form.ttsv(between)
     values = xp.sum(contractions * between, axis=1)
-    slopes = xp.sum((contractions - values[:, None, :] * between) ** 2, axis=1)
-    return (xp.abs(values - value) <= SAME_VALUE * tol) & (slopes <= max(tol, ws.eps))
+    gradients = xp.sum((contractions - values[:, None, :] * between) ** 2, axis=1)
+    return (xp.abs(values - value) <= SAME_VALUE * tol) & (gradients <= max(tol, ws.eps))

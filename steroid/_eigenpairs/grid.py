@@ -1,4 +1,4 @@
-"""In two or three dimensions, a fixed grid of directions shows a form's every lobe.
+"""In two or three dimensions, a fixed grid of directions shows a form's every local maximum.
 
 Its values there are one matrix product, and taking away a term that lies on the grid is one row of a
 table of cosines. So greedy starts cost less than a single step of a fit.
@@ -15,8 +15,9 @@ from steroid._tensor import tables
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 
-_PER_ORDER = {2: 8, 3: 24}  # directions for each unit of order, by dimension: a lobe holds about ten
-_SHADE = 0.15  # how much lower the first lobe is made to look, so that its own shoulders are no rivals
+# Directions for each unit of order, by dimension: the basin of a maximum holds about ten.
+_PER_ORDER = {2: 8, 3: 24}
+_SHADE = 0.15  # how much lower the first peak is made to look, so that its own shoulders are no rivals
 _FINER = 2  # times as many, to tell a shoulder from a peak
 _NEIGHBOURS = {2: 2, 3: 5}
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
@@ -93,7 +94,7 @@ def _fine_tables(dim: int, order: int, count: int, turn: int) -> tuple[HostArray
 
 
 def two_peaks(form: Packed, positive: bool) -> Array:
-    """Vectors (B, n, 2): where the form is largest, and where it is largest off that lobe."""
+    """Vectors (B, n, 2): where the form is largest, and where it is largest off that peak."""
     ws, dim, order = form.space
     xp = ws.xp
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))

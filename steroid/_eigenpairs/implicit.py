@@ -1,6 +1,6 @@
 """The highest local maxima of a form that is known only through its contractions.
 
-Each climb costs many passes over the data. So few are made, from starts that the data itself suggests.
+Each ascent costs many passes over the data. So few are made, from starts that the data itself suggests.
 """
 
 import math
@@ -8,8 +8,8 @@ import math
 from steroid._core.arrays import Array, unit_columns
 from steroid._core.context import Context
 from steroid._core.seeded import random_vectors
-from steroid._eigenpairs.data_starts import jittered, seeds
-from steroid._eigenpairs.maxima import Maxima, Peaks
+from steroid._eigenpairs.data_starts import data_starts, jittered
+from steroid._eigenpairs.maxima import KnownMaxima, Maxima
 from steroid._eigenpairs.sphere import Points, maximize, per_element
 from steroid._eigenpairs.starts import start_count
 from steroid._optimize.batch import concat, split
@@ -31,20 +31,20 @@ class ImplicitMaxima(Maxima):
         super().__init__(count, sign, context)
         self.form = form
         self._generic = min(start_count(self.effort), int(_GENERIC_WORK * self.effort / form.pass_work))
-        self._seeds = seeds(form, count + self._generic, sign, self.progress)
+        self._data_starts = data_starts(form, count + self._generic, sign, self.progress)
 
     def patience(self, form: Form) -> int:
         return super().patience(form) if self._generic else math.ceil(self.effort**0.5)
 
     def _starts(self, form: Form, batch_size: int, turn: int) -> Array:
         ws, dim, _ = form.space
-        generic = [self._broad(turn), ws.from_host(random_vectors(dim, self._generic, turn))]
+        generic = [self._dense_starts(turn), ws.from_host(random_vectors(dim, self._generic, turn))]
         pool = ws.xp.concat(
-            [jittered(self.form, generic[0]), generic[1], next(self._seeds, ws.zeros(dim, 0))], axis=1
+            [jittered(self.form, generic[0]), generic[1], next(self._data_starts, ws.zeros(dim, 0))], axis=1
         )
         return (pool if pool.shape[1] else ws.from_host(random_vectors(dim, 1, turn)))[None, ...]
 
-    def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
+    def _ascended(self, peaks: KnownMaxima, starts: Array, steps: int) -> Points:
         """After a few steps, only those go on that have come near the heights sought."""
         ws, xp = self.form.space.ws, self.form.space.ws.xp
         if self.form.space.order % 2:
@@ -57,9 +57,9 @@ class ImplicitMaxima(Maxima):
         hopeful = split(ws, points, (heights >= bar) & ~converged)[0]
         if hopeful is None:
             return points
-        return concat(ws, [points, super()._climbed(peaks, per_element(ws, hopeful.vector, 1), steps)])
+        return concat(ws, [points, super()._ascended(peaks, per_element(ws, hopeful.vector, 1), steps)])
 
-    def _broad(self, turn: int) -> Array:
+    def _dense_starts(self, turn: int) -> Array:
         """Starts (n, k) that spread over all variables: the peaks in the samples' leading subspace, or the
         vector of ones, to which the peak of a non-negative tensor may be near."""
         form, (ws, dim, order) = self.form, self.form.space
@@ -74,6 +74,6 @@ class ImplicitMaxima(Maxima):
         return distinct_columns(ws, basis @ inner(core)[0].vectors[0, ...])
 
     def _classified(self, points: Points) -> tuple[Array, Array]:
-        """A climb from a jittered start does not end on a saddle. Any of its ends may be flat."""
-        is_top = points.residuals <= self.tol
-        return is_top, is_top
+        """An ascent from a jittered start does not end on a saddle. Any of its ends may be flat."""
+        is_maximum = points.residuals <= self.tol
+        return is_maximum, is_maximum

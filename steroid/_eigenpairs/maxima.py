@@ -1,4 +1,4 @@
-"""The highest local maxima of forms on the sphere, in rounds of climbs until a round adds nothing."""
+"""The highest local maxima of forms on the sphere, in rounds of ascents until a round adds nothing."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
 
 _ROUNDS = 24  # at effort 1
-_PATIENCE = 3  # rounds that add nothing, where no grid shows every lobe
+_PATIENCE = 3  # rounds that add nothing, where no grid shows every local maximum
 _SPARE_PEAKS = 1  # a peak of the grid may turn out to be a shoulder
-_SIFTED = 4  # random vectors for each one that is worth a climb
+_SIFTED = 4  # random vectors for each one that is worth an ascent
 _PROBES, _PROBE_LENGTH = 4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Peaks(Batch):
+class KnownMaxima(Batch):
     form: Form
     heights: Array  # (B, k): the sign times the value, falling; minus infinity for padding
     vectors: Array  # (B, n, k)
@@ -35,7 +35,7 @@ class Peaks(Batch):
 @dataclass(frozen=True, eq=False)
 class _Verdict(Batch):
     points: Points
-    is_top: Array
+    is_maximum: Array
 
 
 class Maxima:
@@ -45,14 +45,14 @@ class Maxima:
         self.count, self.sign, self.context = count, sign, context
         self.tol, self.effort, _, self.progress = context
 
-    def __call__(self, form: Form) -> tuple[Peaks, Array]:
+    def __call__(self, form: Form) -> tuple[KnownMaxima, Array]:
         """The peaks, and whether (B,) further starts had stopped finding any."""
         ws, dim, _ = form.space
         xp, lengths = ws.xp, form.norms()
         patience = self.patience(form)
         nothing = ws.zeros(lengths.shape[0], self.count)
         # A zero tensor has no peaks.
-        start = Peaks(
+        start = KnownMaxima(
             form,
             nothing - xp.inf,
             ws.zeros(lengths.shape[0], dim, self.count),
@@ -61,7 +61,7 @@ class Maxima:
         )
         turns = iter(range(rounds := math.ceil(_ROUNDS * self.effort)))
 
-        def advance(peaks: Peaks) -> Peaks:
+        def advance(peaks: KnownMaxima) -> KnownMaxima:
             return choose(ws, peaks.fruitless < patience, self._round(peaks, next(turns)), peaks)
 
         end = iterate(ws, start, advance, lambda peaks: peaks.fruitless >= patience, rounds)
@@ -71,12 +71,12 @@ class Maxima:
         """The rounds in a row that must add nothing."""
         return math.ceil((1 if has_grid(form.space) else _PATIENCE) * math.sqrt(self.effort))
 
-    def _round(self, peaks: Peaks, turn: int) -> Peaks:
+    def _round(self, peaks: KnownMaxima, turn: int) -> KnownMaxima:
         ws, xp, batch_size = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
         starts = self._starts(peaks.form, batch_size, turn)
-        points = self._climbed(peaks, starts, MAX_STEPS)
-        is_top, flat = self._classified(points)
-        heights = xp.where(is_top, points.value[:, 0, 0], -xp.inf)
+        points = self._ascended(peaks, starts, MAX_STEPS)
+        is_maximum, flat = self._classified(points)
+        heights = xp.where(is_maximum, points.value[:, 0, 0], -xp.inf)
         heights, flat = (
             per_element(ws, array[:, None, None], batch_size)[:, 0, :] for array in (heights, flat)
         )
@@ -90,7 +90,7 @@ class Maxima:
         gained = xp.any(best.heights > peaks.heights + SAME_VALUE * self.tol, axis=1)
         return replace(best, fruitless=xp.where(gained, 0.0, peaks.fruitless + 1))
 
-    def _climbed(self, peaks: Peaks, starts: Array, steps: int) -> Points:
+    def _ascended(self, peaks: KnownMaxima, starts: Array, steps: int) -> Points:
         signs = peaks.form.space.ws.xp.full_like(starts[:, 0, :], self.sign)
         return maximize(peaks.form, starts, signs, steps, self.progress.step)[0]
 
@@ -99,29 +99,32 @@ class Maxima:
         ws, dim, order = form.space
         if has_grid(form.space):
             return grid_peaks(form, self.sign, self.count + _SPARE_PEAKS, turn)
-        climbs = climbs_for(self.count, self.effort)
+        ascents = _ascents(self.count, self.effort)
         if turn == 0:  # these hold the starts of `low_rank` at rank 1
             pool = start_pool(form, self.effort)
         else:
-            pool = ws.table(random_vectors, dim, _SIFTED * climbs, turn)
+            pool = ws.table(random_vectors, dim, _SIFTED * ascents, turn)
             pool = ws.xp.broadcast_to(pool, (batch_size, *pool.shape))
         pool = ws.xp.concat([pool, -pool], axis=-1) if order % 2 else pool
-        return strongest(Packed.of(form.space, self.sign * form.coordinates), pool, climbs, True)[0]
+        return strongest(Packed.of(form.space, self.sign * form.coordinates), pool, ascents, True)[0]
 
     def _classified(self, points: Points) -> tuple[Array, Array]:
         """Which points (P,) are local maxima, and which are flat in some direction."""
         ws, xp = points.form.space.ws, points.form.space.ws.xp
         least = xp.min(ws.eigvalsh(points.curvatures()), axis=1)
-        is_top = (
+        is_maximum = (
             (points.residuals <= self.tol)
             & (least > -flatness(ws.eps))
             & xp.any(points.vector[..., 0] != 0, axis=1)
         )
-        flat = is_top & (least < flatness(ws.eps))
-        return update(ws, _Verdict(points, is_top), flat, self._probed).is_top, flat
+        flat = is_maximum & (least < flatness(ws.eps))
+        return update(ws, _Verdict(points, is_maximum), flat, self._probed).is_maximum, flat
 
     def _probed(self, verdict: _Verdict) -> _Verdict:
-        """A flat point may be a terrace, or a trough. It is a top if nothing near it is higher."""
+        """A flat point may be a degenerate saddle or minimum.
+
+        It is a maximum if nothing near it is higher.
+        """
         points = verdict.points
         ws, dim, _ = points.form.space
         curvatures, axes = ws.backend.eigh(points.curvatures())
@@ -129,9 +132,9 @@ class Maxima:
         moves = _PROBE_LENGTH * unit_columns(level @ ws.table(random_vectors, dim, _PROBES, 0))
         around = points.form.values(unit_columns(points.vector + ws.xp.concat([moves, -moves], axis=-1)))
         rise = ws.xp.max(self.sign * around - points.value[:, 0, :], axis=1)
-        return replace(verdict, is_top=rise <= self.tol)
+        return replace(verdict, is_maximum=rise <= self.tol)
 
-    def _highest_distinct(self, pool: Peaks) -> Peaks:
+    def _highest_distinct(self, pool: KnownMaxima) -> KnownMaxima:
         ws, _, order = pool.form.space
         xp, heights, picks = ws.xp, pool.heights, []
         any_flat = bool(xp.any(pool.flat))
@@ -157,7 +160,7 @@ def closeness(eps: float) -> float:
     return max(1e-7, 800 * eps)
 
 
-def climbs_for(count: int, effort: float) -> int:
+def _ascents(count: int, effort: float) -> int:
     return start_count(effort) + 4 * count
 
 
@@ -165,10 +168,10 @@ def maxima_bytes(space: Space, count: int, effort: float) -> int:
     """About the working memory for one batch element."""
     if has_grid(space):
         return (count + _SPARE_PEAKS) * (sphere_bytes(space, 1) + 16 * space.size) + 64 * grid_size(space)
-    climbs = climbs_for(count, effort)
-    return tree_bytes(space, climbs * space.dim) + sphere_bytes(space, 4 * climbs)
+    ascents = _ascents(count, effort)
+    return tree_bytes(space, ascents * space.dim) + sphere_bytes(space, 4 * ascents)
 
 
 def repeated_bytes(space: Space, count: int, effort: float) -> int:
-    """What a element of a batch needs on top, since each of its starts has a copy of it."""
-    return 0 if has_grid(space) else climbs_for(count, effort) * sphere_bytes(space, 1)
+    """What an element of a batch needs on top, since each of its starts has a copy of it."""
+    return 0 if has_grid(space) else _ascents(count, effort) * sphere_bytes(space, 1)

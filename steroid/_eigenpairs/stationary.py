@@ -1,6 +1,6 @@
 """Stationary points of every kind, in rounds of Newton's method until new ones stop turning up.
 
-The first round starts from the extremes, which are climbed to as such, and from the tree's leaves.
+The first round starts from the extremes, which the trust region finds, and from the tree's leaves.
 Later ones start at random, and between pairs of known points, where saddle points lie.
 """
 
@@ -50,8 +50,8 @@ class Stationary:
         self.most_starts = max(_FIRST_ROUND * min(effort, 1), effort * _WORK / step_work)
         work = f"z_eigenpairs with n={self.dim}, d={self.order}"
         budget.hold(self.ws.itemsize * (16 * _FIRST_ROUND * self.dim + 2**17), work)  # for merging
-        climbs = start_count(effort)
-        budget.require(tree_bytes(space, climbs * self.dim) + sphere_bytes(space, 4 * climbs), work)
+        ascents = start_count(effort)
+        budget.require(tree_bytes(space, ascents * self.dim) + sphere_bytes(space, 4 * ascents), work)
         self.at_once = 64 * budget.how_many(2 * sphere_bytes(space, 64), 64)
         self.regular = self.flat = self.ws.zeros(self.dim, 0)
         self.curves: list[float] = []  # the values at which a continuum is represented well enough
@@ -72,20 +72,22 @@ class Stationary:
         return xp.concat([self.regular, self.flat], axis=1), False
 
     def _first_starts(self) -> Array:
-        ws, xp, form, climbs = self.ws, self.ws.xp, self.form, start_count(self.effort)
+        ws, xp, form, ascents = self.ws, self.ws.xp, self.form, start_count(self.effort)
         pool = start_pool(form, self.effort)
         sides = [
-            strongest(Packed.of(form.space, sign * form.coordinates), pool, climbs, True)[0]
+            strongest(Packed.of(form.space, sign * form.coordinates), pool, ascents, True)[0]
             for sign in (1, -1)
         ]
         signs = xp.concat(
             [sign * xp.ones_like(side[:, 0, :]) for sign, side in zip((1, -1), sides, strict=True)], axis=1
         )
-        tops = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS)[0].vector, 1)
+        extremes = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS)[0].vector, 1)
         # A generic tensor has 1 + (d-1) + ... + (d-1)^(n-1) pairs, counting the complex ones.
         expected = sum((self.order - 1) ** k for k in range(min(self.dim, 12)))
         fill = int(min(max(_PER_PAIR * expected, _SMALLEST_ROUND), _FIRST_ROUND, self.most_starts + 1))
-        return xp.concat([tops[0, ...], pool[0, ...], ws.table(random_vectors, self.dim, fill, 0)], axis=1)
+        return xp.concat(
+            [extremes[0, ...], pool[0, ...], ws.table(random_vectors, self.dim, fill, 0)], axis=1
+        )
 
     def _later_starts(self, known: Array, number: int, started: int) -> Array:
         ws, pairs = self.ws, known.shape[1]

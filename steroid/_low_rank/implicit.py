@@ -15,7 +15,7 @@ from steroid._core.errors import TooLargeError
 from steroid._core.progress import warn
 from steroid._core.status import Status
 from steroid._dispatch.assemble import Solved
-from steroid._eigenpairs.data_starts import seeds
+from steroid._eigenpairs.data_starts import data_starts
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.pipeline import fit_terms
@@ -122,7 +122,7 @@ def _or_from_the_data(fit: Fit, rank: int) -> Fit:
     """Terms that touch few variables do not show in any subspace. Choose among them and the fit's own."""
     ws, form, count = fit.ws, _form(fit), fit.width
     found = next(
-        seeds(form, 2 * rank, float(fit.nonnegative), fit.context.progress), ws.zeros(form.space.dim, 0)
+        data_starts(form, 2 * rank, float(fit.nonnegative), fit.context.progress), ws.zeros(form.space.dim, 0)
     )
     pool = ws.xp.concat([fit.vectors[0, ...], found], axis=1)
     if not pool.shape[1]:

@@ -124,14 +124,17 @@ def _with_equilibration(fit: Fit, least: int, most: int) -> Fit:
         whole = replace(whole.with_terms(whole.weights, whole.vectors), max_size=limit)
         return update(ws, whole, core.is_within_tol & ~whole.is_within_tol, polish)
 
-    def shorter_as_given(longest: int, fit: Fit) -> Fit:
-        if not _may_be_unique(fit, longest, least):
-            return fit
-        return improve(fit, partial(_grown_and_pruned, least=least, most=longest), where=fit.has_effort())
-
     fit = improve(fit, attempt, where=is_ill_conditioned(fit.packed))
-    # Where the weights differ and not the units, a shorter sum may show in the given variables.
-    return by_group(ws, fit, ws.xp.where(fit.is_within_tol, fit.ranks - 1, 0), shorter_as_given)
+    return by_group(
+        ws, fit, ws.xp.where(fit.is_within_tol, fit.ranks - 1, 0), partial(_shorter_as_given, least)
+    )
+
+
+def _shorter_as_given(least: int, most: int, fit: Fit) -> Fit:
+    """Where the weights differ and not the units, a shorter sum may show without equilibration."""
+    if not _may_be_unique(fit, most, least):
+        return fit
+    return improve(fit, partial(_grown_and_pruned, least=least, most=most), where=fit.has_effort())
 
 
 def _grown_and_pruned(fit: Fit, least: int, most: int) -> Fit:

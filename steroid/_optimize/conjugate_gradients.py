@@ -1,4 +1,4 @@
-"""Conjugate gradients on a batch of systems."""
+"""Preconditioned conjugate gradients (Hestenes and Stiefel, 1952) on a batch of systems."""
 
 from collections.abc import Callable
 
@@ -33,12 +33,12 @@ def conjugate_gradients(
         image = operator(direction)
         curvature = dot(direction, image)
         active = active & (curvature > 0)
-        step = xp.where(active, agreement / curvature, 0.0)
+        step = xp.where(active, divide(agreement, curvature), 0.0)
         solution, residual = solution + step * direction, residual - step * image
         energy, eased = dot(residual, residual), precondition(residual)
         previous, agreement = agreement, dot(residual, eased)
         active = active & (energy > enough)
-        direction = xp.where(active, eased + agreement / previous * direction, 0.0)
+        direction = xp.where(active, eased + divide(agreement, previous) * direction, 0.0)
         if done % check_every == 0:
             worst = float(xp.max(xp.where(active, divide(energy, start), 0.0))) ** 0.5
             if not (worst > 0 and worth_going_on(done, worst)):

@@ -1,8 +1,8 @@
 """The error of a fit to a tensor that is never formed.
 
 The terms lower the squared norm by an amount that is known exactly. Where the norm itself is cheap, that
-gives the error, unless the difference cancels. Otherwise the error tensor E is probed: for independent
-vectors g of random signs, the mean of |E(g_1, ..., g_(d-1), .)|^2 is |E|^2.
+gives the error, unless the difference cancels. Otherwise Hutchinson's estimate (1989) gives it: with E the
+error tensor and independent vectors g of random signs, the mean of |E(g_1, ..., g_(d-1), .)|^2 is |E|^2.
 """
 
 import math
@@ -40,7 +40,7 @@ def residual_of(form: Implicit, weights: Array, vectors: Array) -> tuple[float, 
     total = error + max(explained, 0.0) if energy is None else energy
     if error == 0:
         return 0.0, 0.0
-    # If the total is estimated too, part of the doubt cancels.
+    # If the total is estimated too, part of the standard error cancels.
     slope = (1 - error / total if energy is None else 1) / (2 * math.sqrt(error * total))
     return math.sqrt(error / total), slope * standard_error
 

@@ -42,7 +42,7 @@ class Implicit(Form):
 
     @property
     def pass_work(self) -> int:
-        """About the operations for one column's image."""
+        """About the operations for one column's contraction."""
         raise NotImplementedError
 
     def contracted(self, factors: list[Array]) -> Array:

@@ -1,8 +1,9 @@
-"""The leading subspace of a tensor that is known only through its contractions.
+"""The leading subspace of a tensor that is known only through its contractions: a randomised range finder
+with power iterations, as Halko, Martinsson and Tropp (2011) have for matrices.
 
-Images A x^(d-1) of generic vectors span the tensor's range, and its noise too. Images of vectors from
-inside a subspace of k dimensions hold only (k / n)^(d-1) of the noise's energy, but all of the terms that
-lie in it. So a few rounds, each probing with the last one's subspace, sharpen it quickly.
+Contractions A x^(d-1) of generic vectors span the tensor's range, and its noise too. Contractions of vectors
+from inside a subspace of k dimensions hold only (k / n)^(d-1) of the noise's energy, but all of the terms
+that lie in it. So a few rounds, each probing with the last one's subspace, sharpen it quickly.
 """
 
 import numpy as np
@@ -29,7 +30,7 @@ def leading_subspace(form: Implicit, width: int, progress: Progress, sign: float
     probes = ws.from_host(gaussian((dim, _PROBES_PER_DIRECTION * roomy)))
     basis = _range_of(form, form.contractions(unit_columns(probes)), roomy)
     if isinstance(form, Samples):
-        # Terms often lie where the variance is. Not always, so the tensor's own images decide.
+        # Terms often lie where the variance is. Not always, so the tensor's own contractions decide.
         spread = form.covariance_products(_range_of(form, form.covariance_products(probes[:, :roomy]), roomy))
         basis = _range_of(form, ws.xp.concat([basis, _range_of(form, spread, roomy)], axis=1), 2 * roomy)
     for number in range(1, _ROUNDS + 1):
