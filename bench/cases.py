@@ -73,7 +73,7 @@ def generic(package, rng, seed):
     return partial(package.low_rank, random_tensor(package, rng, *shape))
 
 
-@family(16)
+@family(8)
 def mixed_units(package, rng, seed):
     dim, rank, order = pick(seed, (5, 6, 3), (4, 6, 4), (6, 8, 3), (5, 5, 4))
     vectors = np.logspace(0, 3 if order == 3 else 2, dim)[:, None] * directions(rng, dim, rank)
@@ -153,12 +153,12 @@ def in_the_cone(package, rng, seed):
     return summed(package, np.ones(rank), vectors, order)
 
 
-@family(10)
+@family(6)
 def nonnegative_sums(package, rng, seed):
     return partial(package.low_rank, in_the_cone(package, rng, seed), nonnegative=True)
 
 
-@family(10)
+@family(6)
 def nonnegative_decompose(package, rng, seed):
     return partial(package.decompose, in_the_cone(package, rng, seed), fit="nonnegative")
 
@@ -178,7 +178,7 @@ def samples(package, rng, seed):
     return partial(package.low_rank, tensor, rank)
 
 
-@family(8)
+@family(16)
 def sparse_entries(package, rng, seed):
     indices = np.unique(np.sort(rng.integers(300, size=(400, 3))), axis=0)
     tensor = package.SymmetricTensor.from_entries(indices, rng.standard_normal(len(indices)), 300)
@@ -217,6 +217,12 @@ def crowded_branches(package, rng, seed):
 def many_branches(package, rng, seed):
     inputs, outputs, count = pick(seed, (12, 1, 18), (10, 4, 30), (5, 4, 14), (6, 2, 11))
     return partial(package.decouple, planted_map(package, rng, inputs, outputs, [3] * count))
+
+
+@family(6)
+def one_output(package, rng, seed):
+    inputs, count = pick(seed, (12, 18), (16, 24), (10, 13))
+    return partial(package.decouple, planted_map(package, rng, inputs, 1, [3] * count))
 
 
 @family(8)

@@ -1,1 +1,50 @@
-HEURISTICS = {}
+"""For each heuristic, what replaces it to switch it off, and the families of cases.py in which it can act."""
+
+
+def unchanged(fit, *_, **__):
+    return fit
+
+
+def nothing(*_, **__):
+    return None
+
+
+def none_found(*_):
+    return []
+
+
+HEURISTICS = {
+    "grid starts": ({"_low_rank.initialisers.has_grid": nothing}, ["fields"]),
+    "a second grid start": ({"_low_rank.initialisers._GRID_STARTS": 1}, ["fields"]),
+    "a second peak at rank 1": ({"_eigenpairs.starts._RIVAL": 1e9}, ["fields"]),
+    "catalecticant starts": ({"_low_rank.initialisers.is_identifiable": nothing}, ["few terms"]),
+    "the rank at the widest gap": ({"_low_rank.pipeline.LEAST_DROP": 1e300}, ["loose tolerance"]),
+    "random starts": ({"_low_rank.initialisers.random": nothing}, ["beyond the catalecticant", "monomials"]),
+    "new weak terms": ({"_low_rank.pipeline.NEARLY_EXACT": 0}, ["weights over decades"]),
+    "pruning": ({"_low_rank.pipeline._pruned": unchanged}, ["beyond the catalecticant"]),
+    "equilibration": ({"_low_rank.pipeline._with_equilibration": unchanged}, ["mixed units"]),
+    "a second search as given": (
+        {"_low_rank.pipeline._shorter_as_given": lambda least, most, fit: fit},
+        ["weights over decades"],
+    ),
+    "the exit near the bound": ({"_low_rank.pipeline._CLEAR": 0.0}, ["noisy terms"]),
+    "truncating noise": ({"_low_rank.compress._FEWEST_TRUNCATED": 10**9}, ["noisy terms"]),
+    "the basic fit of a pruned tree": (
+        {"_low_rank.closed_forms.generic_leaves": lambda *_: 0},
+        ["monomials"],
+    ),
+    "starts from the data": ({"_low_rank.implicit._or_from_the_data": unchanged}, ["sparse entries"]),
+    "using spare columns": ({"_low_rank.refine._with_spare_columns_used": unchanged}, ["nonnegative fields"]),
+    "the search after column generation": (
+        {"_decompose.nonnegative._NEAR_THE_CONE": 0.0},
+        ["nonnegative decompose"],
+    ),
+    "decouple: directions from derivatives": (
+        {"_decouple.search.exact_directions": none_found},
+        ["many branches"],
+    ),
+    "decouple: the top degree": ({"_decouple.strategies.top_degree_directions": none_found}, ["one output"]),
+    "decouple: paired directions": ({"_decouple.search.paired_directions": none_found}, ["crowded branches"]),
+    "decouple: degree-limited starts": ({"_decouple.search.degree_limited": nothing}, ["crowded branches"]),
+    "decouple: growth in strides": ({"_decouple.strategies._takes_strides": nothing}, ["dense maps"]),
+}
