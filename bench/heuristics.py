@@ -22,11 +22,7 @@ HEURISTICS = {
     "random starts": ({"_low_rank.initialisers.random": nothing}, ["beyond the catalecticant", "monomials"]),
     "new weak terms": ({"_low_rank.pipeline.NEARLY_EXACT": 0}, ["weights over decades"]),
     "pruning": ({"_low_rank.pipeline._pruned": unchanged}, ["beyond the catalecticant"]),
-    "equilibration": ({"_low_rank.pipeline._with_equilibration": unchanged}, ["mixed units"]),
-    "a second search as given": (
-        {"_low_rank.pipeline._shorter_as_given": lambda least, most, fit: fit},
-        ["weights over decades"],
-    ),
+    "equilibration": ({"_low_rank.pipeline._equilibrated": unchanged}, ["mixed units"]),
     "the exit near the bound": ({"_low_rank.pipeline._CLEAR": 0.0}, ["noisy terms"]),
     "truncating noise": ({"_low_rank.compress._FEWEST_TRUNCATED": 10**9}, ["noisy terms"]),
     "the basic fit of a pruned tree": (

@@ -216,10 +216,11 @@ class _Decompose(TermsTask):
             width=self.most_terms(job.dim, job.order) if fixed else None,
         )
         if len(job.progress.history) == (options.max_passes or MAX_PASSES):
-            missed = solved.residuals > job.tol
-            solved = solved._replace(
-                status=job.home.xp.where(missed, int(Status.EFFORT_SPENT), solved.status)
-            )
+            with job.home.scope():
+                status = job.home.xp.where(
+                    solved.residuals > job.tol, int(Status.EFFORT_SPENT), solved.status
+                )
+            solved = solved._replace(status=status)
         return assemble(job, solved, job.progress.history, exact.method, self.joint)
 
     def _sparse(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:

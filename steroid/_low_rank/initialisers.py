@@ -13,7 +13,7 @@ from steroid._low_rank.catalecticant import Catalecticant, is_identifiable, reco
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.refine import GAUSS_NEWTON, Starts, new_vectors, refine, reserve
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
-from steroid._optimize.multistart import leave_one_out
+from steroid._optimize.multistart import NEARLY_EXACT, leave_one_out
 from steroid._tensor.vectors import distinct, occupied
 
 Initialiser = Callable[[Fit, int], Starts | None]
@@ -25,7 +25,7 @@ _GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of v
 _RANDOM_STARTS = 3
 _STARTS_FOR_WEAK = 12
 _JITTER = 1e-3
-_DROPS = 2  # the weakest terms that pruning tries to do without
+_DROPS, _GRADED_DROPS = 2, 8  # the weakest terms that pruning tries to do without
 _GROWTH = 6  # a long fit grows by this part of itself at a time; pruning takes back what was too much
 
 
@@ -113,8 +113,15 @@ def new_weak_terms(fit: Fit, rank: int, turn: int) -> Starts:
 
 
 def without_one(fit: Fit) -> Starts:
-    """The fit's own vectors, without each of its weakest in turn."""
-    return Starts(leave_one_out(fit.ws, fit.vectors, fit.ws.xp.abs(fit.weights), _DROPS))
+    """The fit's own terms, without each of its weakest in turn.
+
+    Where weights span decades, a heavier term can be the spare one, since it may be half of a true term.
+    """
+    ws, xp, sizes = fit.ws, fit.ws.xp, fit.ws.xp.abs(fit.weights)
+    if not bool(xp.any(xp.min(sizes, axis=1) < NEARLY_EXACT * xp.max(sizes, axis=1))):
+        return Starts(leave_one_out(ws, fit.vectors, sizes, _DROPS))
+    terms = leave_one_out(ws, xp.concat([fit.weights[:, None, :], fit.vectors], axis=1), sizes, _GRADED_DROPS)
+    return Starts(terms[:, 1:, :], terms[:, 0, :])
 
 
 def given(fit: Fit, vectors: Array, rank: int | None) -> Starts:

@@ -85,12 +85,13 @@ def _best_of_rank(fit: Fit, rank: int) -> Fit:
 
 def _shortest(fit: Fit, least: int, most: int) -> Fit:
     """The shortest sum within the tolerance that is found, with `least` to `most` terms."""
-    ws = fit.ws
-    fit = _algebraic(fit, least, most)
-    fit = update(ws, fit, fit.is_within_tol, partial(_pruned, least=least))
-    if fit.context.tol <= ws.default_tol:  # a looser fit would be to the noise, which equilibration magnifies
-        fit = update(ws, fit, ~fit.is_within_tol, partial(_with_equilibration, least=least, most=most))
-    fit = improve(fit, lambda some: _grown_and_pruned(some, least, most), where=~fit.is_within_tol)
+    ws, fit = fit.ws, _algebraic(fit, least, most)
+    fit = by_group(
+        ws,
+        fit,
+        fit.is_within_tol,
+        lambda is_met, some: _pruned(some, least) if is_met else _grown_twice(some, least, most),
+    )
     return update(ws, fit, fit.is_within_tol, polish)
 
 
@@ -110,37 +111,36 @@ def _algebraic(fit: Fit, least: int, most: int) -> Fit:
     return update(fit.ws, fit, ~fit.is_within_tol, at_the_gap)
 
 
-def _with_equilibration(fit: Fit, least: int, most: int) -> Fit:
-    """Search the ill-conditioned tensors in variables in which every direction matters alike."""
-    ws = fit.ws
-
-    def attempt(fit: Fit) -> Fit:
-        core, basis = equilibrated_core(fit)
-        core = _algebraic(core, least, most)
-        core = improve(core, partial(_grown_and_pruned, least=least, most=most), where=~core.is_within_tol)
-        whole = lifted(fit, core, basis)
-        # In mixed units the true vectors are nearly parallel, so large weights are no sign of degeneracy.
-        limit = ws.xp.full_like(fit.max_size, credible_size(fit.space))
-        whole = replace(whole.with_terms(whole.weights, whole.vectors), max_size=limit)
-        return update(ws, whole, core.is_within_tol & ~whole.is_within_tol, polish)
-
-    fit = improve(fit, attempt, where=is_ill_conditioned(fit.packed))
-    return by_group(
-        ws, fit, ws.xp.where(fit.is_within_tol, fit.ranks - 1, 0), partial(_shorter_as_given, least)
+def _grown_twice(fit: Fit, least: int, most: int) -> Fit:
+    """Search the ill-conditioned tensors in equilibrated variables first, and then all in the given ones."""
+    ws, best = fit.ws, fit
+    if fit.context.tol <= ws.default_tol:  # a looser fit would be to the noise, which equilibration magnifies
+        best = improve(
+            fit, partial(_equilibrated, least=least, most=most), where=is_ill_conditioned(fit.packed)
+        )
+    # Where the weights differ and not the units, a shorter sum may still show in the given variables.
+    shorter = ws.xp.where(_may_be_unique(fit, best.ranks - 1, least), best.ranks - 1, 0)
+    limits, fit = ws.xp.where(best.is_within_tol, shorter, most), replace(fit, work=best.work)
+    return better(
+        best, by_group(ws, fit, limits, lambda most, some: _grown(some, least, most) if most else some)
     )
 
 
-def _shorter_as_given(least: int, most: int, fit: Fit) -> Fit:
-    """Where the weights differ and not the units, a shorter sum may show without equilibration."""
-    if not _may_be_unique(fit, most, least):
-        return fit
-    return improve(fit, partial(_grown_and_pruned, least=least, most=most), where=fit.has_effort())
+def _equilibrated(fit: Fit, least: int, most: int) -> Fit:
+    core, basis = equilibrated_core(fit)
+    core = _algebraic(core, least, most)
+    core = improve(core, partial(_grown, least=least, most=most), where=~core.is_within_tol)
+    whole = lifted(fit, core, basis)
+    # In mixed units the true vectors are nearly parallel, so large weights are no sign of degeneracy.
+    limit = fit.ws.xp.full_like(fit.max_size, credible_size(fit.space))
+    whole = replace(whole.with_terms(whole.weights, whole.vectors), max_size=limit)
+    return update(fit.ws, whole, core.is_within_tol & ~whole.is_within_tol, polish)
 
 
-def _grown_and_pruned(fit: Fit, least: int, most: int) -> Fit:
-    """Raise the rank from `least` until the fit is within the tolerance, and then lower it again."""
-    ws, rank = fit.ws, least
-    fit = _longer(fit.without_terms(), rank, least)
+def _grown(fit: Fit, least: int, most: int) -> Fit:
+    """Raise the rank from `least` until the fit is within the tolerance, and then prune it."""
+    ws, rank, first = fit.ws, least, _longer(fit.without_terms(), least, least)
+    fit = better(fit, first) if fit.width == least and not fit.nonnegative else first
     while rank < most and bool(ws.xp.any(growing := _may_grow(fit, rank))):
         rank = min(rank + starts.stride(rank), most)
         fit = update(ws, fit, growing, partial(_longer, rank=rank, least=least))
@@ -176,9 +176,9 @@ def _restarted(fit: Fit, rank: int, least: int) -> Fit:
     )
 
 
-def _may_be_unique(fit: Fit, rank: int, least: int) -> bool:
+def _may_be_unique(fit: Fit, rank: Array | int, least: int) -> Array | bool:
     """Whether so many terms could be the tensor's own, though its catalecticant does not show them."""
-    return least < rank < fit.space.size / fit.space.dim
+    return (rank > least) & (rank * fit.space.dim < fit.space.size)
 
 
 def _may_grow(fit: Fit, rank: int) -> Array:
