@@ -158,7 +158,7 @@ def nonnegative_sums(package, rng, seed):
     return partial(package.low_rank, in_the_cone(package, rng, seed), nonnegative=True)
 
 
-@family(6)
+@family(10)
 def nonnegative_decompose(package, rng, seed):
     return partial(package.decompose, in_the_cone(package, rng, seed), fit="nonnegative")
 

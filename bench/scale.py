@@ -1,92 +1,105 @@
-"""Large random tensors, by interpolation and by the tree. A fresh process shows the peak memory."""
+"""Large tensors, by each of `decompose`'s methods. A fresh process shows the peak memory."""
 
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from math import comb
+from math import ceil, comb
 
 import numpy as np
+from sklearn.datasets import load_wine
 
 import steroid
-from harness import duration, host, options, planted, random_tensor, rng, row, side_by_side, table, timed
-from release import release, released
+from harness import (
+    duration,
+    host,
+    options,
+    place,
+    planted,
+    random_tensor,
+    rng,
+    row,
+    side_by_side,
+    table,
+    timed,
+)
 
 
-def peak_bytes():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def in_a_fresh_process(dim, order, method):
+    """The first call's seconds, and the process's peak memory."""
+    seconds, _ = timed(partial(steroid.decompose, random_tensor(dim, order), method=method))
+    return duration(seconds), f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
 
 
-def by_interpolation(dim, order):
-    tensor = random_tensor(dim, order)
-    call = partial(steroid.decompose, tensor, method="interpolation")
-    cold, result = timed(call)
-    peak, vectors, residual = peak_bytes(), host(result.vectors), result.residual
-    warm, copy = side_by_side(lambda: call().residual, lambda: vectors.copy().size, rounds=1, calls=2)
-    memory = (
-        f"{peak / vectors.nbytes:.1f}" if vectors.nbytes > 2**27 else "-"
-    )  # beside less, Python's own counts
-    return [f"{residual:.0e}", duration(cold), duration(warm), f"{warm / copy:.0f}", memory]
+def compare(name, tensor, methods):
+    """`methods` holds each one's cells from a fresh process."""
 
+    def call(method):
+        result = steroid.decompose(tensor, method=method)
+        weights = np.abs(host(result.weights))
+        return f"{len(weights):,}", f"{result.residual:.0e}", f"{weights.sum() / float(tensor.norm()):,.0f}"
 
-def by_tree(dim, order, compared):
-    tensor = random_tensor(dim, order)
-    seconds, result = timed(partial(steroid.decompose, tensor, method="tree"))
-    cells = [f"{result.residual:.0e}", duration(seconds), f"{peak_bytes() / 2**30:.2f} GiB"]
-    return [
-        *cells,
-        f"{timed(partial(release.decompose, released(tensor)))[0] / seconds:.2f}" if compared else "-",
-    ]
+    times = side_by_side(*(partial(call, method) for method in methods), rounds=2, calls=1)
+    for method, seconds in zip(methods, times, strict=True):
+        row(name, method, *call(method), duration(seconds), *methods[method])
 
 
 def plot():
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for method, dims in (
-        ("tree", (5, 7, 9, 12, 15, 18, 22)),
-        ("interpolation", (5, 7, 9, 12, 18, 28, 42, 60)),
-    ):
-        calls = (partial(steroid.decompose, random_tensor(dim, 4), method=method) for dim in dims)
-        times = [side_by_side(call, rounds=1, calls=1)[0] for call in calls]
-        axes.loglog([comb(dim + 3, 4) for dim in dims], times, "o-", label=f'method="{method}"')
-    axes.set(xlabel="unique entries N", ylabel="seconds", title="Random tensors of order 4")
-    axes.grid(alpha=0.3)
-    axes.legend()
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    terms, times = figure.subplots(1, 2)
+    dims = (4, 5, 6, 7, 9, 12, 15, 20, 28, 42, 60)
+    calls = {
+        method: partial(steroid.decompose, method=method)
+        for method in ("tree", "interpolation", "elimination")
+    }
+    for name, call in (calls | {"low_rank": steroid.low_rank}).items():
+        own = [dim for dim in dims if dim <= {"tree": 20, "low_rank": 7}.get(name, dim)]
+        runs = [[timed(partial(call, random_tensor(dim, 4))) for _ in range(2)][-1] for dim in own]
+        terms.loglog(own, [result.weights.shape[0] for _, result in runs], "o-", label=name)
+        times.loglog(own, [seconds for seconds, _ in runs], "o-")
+    # By Alexander and Hirschowitz, that is N / n rounded up; and one more for quartics in 3 to 5 variables.
+    terms.loglog(
+        dims, [ceil(comb(dim + 3, 4) / dim) + (dim <= 5) for dim in dims], "k:", label="generic rank"
+    )
+    terms.legend()
+    for axes, label in ((terms, "terms"), (times, "seconds")):
+        axes.set(xlabel="dimension n", ylabel=label)
+        axes.set_xticks((4, 6, 10, 20, 40, 60), (4, 6, 10, 20, 40, 60))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.grid(alpha=0.3)
+    figure.suptitle("Exact sums for random tensors of order 4")
     figure.savefig(options.plot, dpi=100)
 
 
 if __name__ == "__main__":
+    cases = {(20, 4): ("tree",), (16, 5): (), (60, 4): (), (200, 3): ()}
+    cases = {shape: ("elimination", "interpolation", *more) for shape, more in cases.items()}
+    # These come first, since a new process inherits its parent's peak.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
-        columns = ("residual", "cold", "warm", "copies of the vectors", "peak memory over theirs")
-        table("Interpolation", "n, d", "N", *columns)
-        for dim, order in ((12, 6), (30, 4), (60, 3), (60, 4), (200, 3)):
-            row(
-                f"{dim}, {order}",
-                f"{comb(dim + order - 1, order):,}",
-                *fresh.submit(by_interpolation, dim, order).result(),
-            )
-        table("The tree", "n, d", "N", "residual", "time", "peak memory", "times the release")
-        for dim, order, compared in ((20, 4, True), (30, 4, True), (60, 3, True), (38, 4, False)):
-            row(
-                f"{dim}, {order}",
-                f"{comb(dim + order - 1, order):,}",
-                *fresh.submit(by_tree, dim, order, compared).result(),
-            )
+        cold = {
+            (shape, method): fresh.submit(in_a_fresh_process, *shape, method).result()
+            for shape in cases
+            for method in cases[shape]
+        }
+    table("Exact sums", "n, d", "method", "terms", "residual", "weights", "warm", "cold", "peak memory")
+    wine = load_wine().data
+    moment = steroid.SymmetricTensor.from_samples(place((wine - wine.mean(axis=0)) / wine.std(axis=0)), 4)
+    compare("wine: 13, 4", moment, dict.fromkeys(("elimination", "tree"), "--"))
+    for shape, methods in cases.items():
+        compare(
+            "{}, {}".format(*shape),
+            random_tensor(*shape),
+            {method: cold[shape, method] for method in methods},
+        )
 
-    table("Two more comparisons", "case", "decompose", "beside", "ratio")
-    tensor = random_tensor(12, 6)
-    [ours] = side_by_side(partial(steroid.decompose, tensor))
-    theirs, _ = timed(partial(release.decompose, released(tensor)))
-    row("n=12, d=6; the release", duration(ours), duration(theirs), f"1/{theirs / ours:.0f}")
-    tensor, unfolding = (
-        planted(60, 8, 4)[0],
-        rng.standard_normal((comb(62, 3), 60)),
-    )  # tall: LAPACK's faster way
+    table("Eight terms in n=60, d=4", "decompose", "a thin SVD of the unfolding", "ratio")
+    unfolding = rng.standard_normal((comb(62, 3), 60))  # tall: LAPACK's faster way
     ours, theirs = side_by_side(
-        partial(steroid.decompose, tensor), partial(np.linalg.svd, unfolding, full_matrices=False)
+        partial(steroid.decompose, planted(60, 8, 4)[0]),
+        partial(np.linalg.svd, unfolding, full_matrices=False),
     )
-    row("n=60, d=4, 8 terms; a thin SVD", duration(ours), duration(theirs), f"{ours / theirs:.2f}")
+    row(duration(ours), duration(theirs), f"{ours / theirs:.2f}")
     if options.plot:
         plot()

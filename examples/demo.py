@@ -20,10 +20,11 @@ tensors = {
 }
 
 for name, tensor in tensors.items():
-    start = time.perf_counter()
-    result = steroid.decompose(tensor)
-    seconds = time.perf_counter() - start
-    print(
-        f"{name:<17} n={tensor.dim:<3} d={tensor.order}  terms {len(result.weights):<5} "
-        f"residual {result.residual:.1e}  time {seconds:.3f} s"
-    )
+    for method in ("tree", "elimination"):  # the paper's method, and the one that gives shorter sums
+        start = time.perf_counter()
+        result = steroid.decompose(tensor, method=method)
+        seconds = time.perf_counter() - start
+        print(
+            f"{name:<17} n={tensor.dim:<3} d={tensor.order}  {method:<12} terms {len(result.weights):<5} "
+            f"residual {result.residual:.1e}  time {seconds:.3f} s"
+        )

@@ -48,8 +48,9 @@ def figures(label, text):
 
 
 def test_demo(example):
-    kofidis_regalia, wine = figures("residual", example("demo.py"))
-    assert max(kofidis_regalia, wine) <= 1e-12
+    out = example("demo.py")
+    *_, by_tree, by_elimination = figures("terms", out)
+    assert max(figures("residual", out)) <= 1e-12 and 3 * by_elimination < by_tree
 
 
 def test_source_separation(example):

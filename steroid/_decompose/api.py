@@ -21,7 +21,15 @@ from steroid._dispatch.decomposition import Decomposition
 from steroid._dispatch.derivatives import Source
 from steroid._dispatch.job import Job, Settings, describe
 from steroid._dispatch.run import run
-from steroid._exact.choice import METHODS, interpolates, require_possible, widest_result
+from steroid._exact.choice import (
+    CLEARLY_SHORTER,
+    METHODS,
+    likely_method,
+    may_eliminate,
+    require_possible,
+    widest_result,
+)
+from steroid._exact.elimination import term_count
 from steroid._exact.polarization import Polarization
 from steroid._exact.route import ExactTerms, scratch_bytes
 from steroid._exact.steroid.plan import FITS, SOLVERS, Options
@@ -49,17 +57,20 @@ def decompose(
 ) -> Decomposition:
     """Write a real symmetric tensor as a sum of symmetric rank-1 terms, with no rank and no guess.
 
-    The sum is exact but long: at most 2.5 N + 2 terms for N unique entries. `low_rank` finds short ones.
+    The sum is exact but not minimal: by default at most 2.5 N + 2 terms for N unique entries. `low_rank`
+    searches for the fewest.
 
     Parameters
     ----------
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
         The result has its library, precision and device. A Dask array gives a lazy result.
-    method : {"auto", "tree", "interpolation"}
-        The paper's eigen tree, whose time grows as N^2; or, up to order 8, at most N fixed vectors in linear
-        time, with larger weights. "auto" interpolates from N = 10,000 in the tensor's own subspace, from
-        1,000 for sparse entries or ``fit="basic"``, for sparse entries where that is shorter, and where
-        the tree would not fit in memory. A `solver`, `exhaustive` or `max_passes` always gets the tree.
+    method : {"auto", "tree", "elimination", "interpolation"}
+        The paper's eigen tree, whose time grows as N^2; about N d / n terms, by eliminating one variable at a
+        time; or, up to order 8, at most N fixed vectors in linear time. "auto" is the tree up to N = 10,000
+        in the tensor's own subspace (1,000 for sparse entries or ``fit="basic"``), memory allowing, and then
+        interpolation. In place of that, or of the basic fit, it takes elimination where that is clearly
+        shorter, unless derivatives are recorded. A `solver`, `exhaustive` or `max_passes` always gets the
+        tree.
     order : int, optional
         The number of trailing axes that form a tensor; the others are a batch. By default, all.
     tol : float, optional
@@ -178,10 +189,10 @@ class _Decompose(TermsTask):
     polarization: Polarization | None = None  # set once it has made the result
 
     def method(self, dim: int, order: int) -> str:
-        return "interpolation" if interpolates(dim, order, self.options) else "tree"
+        return likely_method(dim, order, self.options)
 
     def most_terms(self, dim: int, order: int) -> int:
-        require_possible(order, self.options)
+        require_possible(dim, order, self.options)
         return widest_result(dim, order, self.options)
 
     def solve(self, job: Job, fixed: bool) -> Decomposition:
@@ -189,13 +200,19 @@ class _Decompose(TermsTask):
             raise InputError(
                 f"decompose_joint takes a stack of K >= 1 tensors, not a batch of shape {job.batch}"
             )
-        require_possible(job.order, self.options)
-        options = self.options._replace(tol=job.tol, sparse=isinstance(job.stored, Entries))
+        require_possible(job.space.dim, job.order, self.options)
+        options = self.options._replace(
+            tol=job.tol, sparse=isinstance(job.stored, Entries), must_span=job.settings.is_recorded
+        )
         polarization = None if fixed else polarization_of(job, options)
         if polarization is None:
             result, worst = self._packed(job, options, fixed)
         else:
             result, worst = self._sparse(job, options, polarization)
+        if worst > job.tol and result.method == "elimination" and options.method == "auto":
+            job.progress.history.clear()
+            # Longer, but may be nearer.
+            result, worst = self._packed(job, options._replace(must_span=True), fixed)
         if worst > job.tol:
             warn_missed(worst, job.tol, _advice(job, options, result))
         return result
@@ -225,10 +242,14 @@ class _Decompose(TermsTask):
 
     def _sparse(self, job: Job, options: Options, polarization: Polarization) -> tuple[Decomposition, float]:
         """The monomials' own terms, unless the packed tensor gets no more."""
-        if may_be_beaten(job, polarization):
+        dim, length = job.space.dim, len(polarization.vectors.places)
+        eliminates = (
+            may_eliminate(dim, job.order, options) and term_count(dim, job.order) <= CLEARLY_SHORTER * length
+        )
+        if (eliminates and not self.joint) or may_be_beaten(job, polarization):
             with suppress(TooLargeError):
                 result, worst = self._packed(job, options, False)
-                if result.weights.shape[-1] <= len(polarization.vectors.places) and worst <= job.tol:
+                if result.weights.shape[-1] <= length and worst <= job.tol:
                     return result, worst
         self.polarization = polarization
         solved = polarized(
@@ -264,6 +285,6 @@ def _advice(job: Job, options: Options, result: Decomposition) -> str:
         return "the tensor may have no non-negative decomposition: change fit, or raise tol"
     if options.solver in ("gram", "iterative"):
         return "use solver='symmetric', or raise tol"
-    if result.method == "interpolation":
+    if result.method != "tree":
         return "raise tol, or use method='tree'" + (" or float64" if job.ws.itemsize == 4 else "")
     return "raise tol" + (", or use float64" if job.ws.itemsize == 4 else "")

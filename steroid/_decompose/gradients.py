@@ -36,8 +36,10 @@ def recorded_weights(result: Decomposition, source: Source, polarization: Polari
     # A copy, which no later edit of the result can reach.
     used = xp.any(result.weights != 0, axis=0) if joint else result.weights != 0
     vectors = xp.where(used[..., None, :], job.on_used_variables(result.vectors), 0.0)
-    if polarization is None:
-        values, solve = job.values, partial(_by_members, job, result.method == "interpolation")
+    if result.method == "elimination":
+        values, solve = job.values, partial(_refuse)
+    elif polarization is None:
+        values, solve = job.values, partial(_by_batch_element, job, result.method == "interpolation")
     else:
         values, solve = job.sparse.values, partial(_by_polarization, job, polarization)
     size = values.shape[-1]
@@ -47,6 +49,13 @@ def recorded_weights(result: Decomposition, source: Source, polarization: Polari
     return job.home.linearized(result.weights[..., None, :], values[..., None, :], derivative, vectors)[
         ..., 0, :
     ]
+
+
+def _refuse(*_: object) -> Array:
+    raise NotImplementedError(
+        "method='elimination' has no derivatives: its few vectors do not span all tensors, so the "
+        "gradient would be a projection; leave method out"
+    )
 
 
 def _applied(
@@ -67,7 +76,7 @@ def _applied(
         return home.xp.reshape(home.receive(solve(size is not None, rows, vectors), ws), shape)
 
 
-def _by_members(job: Job, interpolated: bool, transposed: bool, rows: Array, vectors: Array) -> Array:
+def _by_batch_element(job: Job, interpolated: bool, transposed: bool, rows: Array, vectors: Array) -> Array:
     ws, space, (batch_size, stack, _), width = job.ws, job.space, rows.shape, vectors.shape[-1]
     small = space.size * width <= _LARGEST_SVD and job.budget.allows(8 * space.size * width * ws.itemsize)
 

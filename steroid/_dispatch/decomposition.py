@@ -19,7 +19,7 @@ from steroid._polynomials.map import accept_points
 from steroid._tensor import tables
 from steroid._tensor.power_matrix import product_bytes
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import sum_of_terms
+from steroid._tensor.sums import sum_of_terms
 from steroid._tensor.symmetric import SymmetricTensor
 
 
@@ -43,7 +43,7 @@ class Decomposition(HasStatus):
         Whether the residual, plus three times its uncertainty, is within `tol`.
     status : Status, array of shape (...), or None
         How the work ended. None if the terms have not converged, and were built by hand or by release 0.1.
-    method : {"tree", "interpolation", "search"}, or None
+    method : {"tree", "elimination", "interpolation", "search"}, or None
         What made the terms; the last is `low_rank`. None if they were built by hand or saved without it.
     passes : int
         The passes made; in a batch, by the batch element that needed most.

@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     max_memory: float | None = None
     workers: int | None = None
     progress: bool = False
+    is_recorded: bool = False  # automatic differentiation follows the call
 
     def checked(self) -> "Settings":
         if self.workers is not None:

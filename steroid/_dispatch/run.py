@@ -105,6 +105,9 @@ class _Call(Generic[R]):
 
 def _across_the_boundary(call: _Call[R], arrays: list[Array], home: Workspace) -> R:
     result: R
+    call.settings = call.settings._replace(
+        is_recorded=any(map(home.backend.tracks_gradient, call.leaves(arrays)))
+    )
     if all(map(home.has_values, arrays)):
         results: list[Any] = []
 
@@ -117,7 +120,7 @@ def _across_the_boundary(call: _Call[R], arrays: list[Array], home: Workspace) -
     else:
         call.task.outputs(call.dim, call.order)  # refuses at once what has no fixed shape
         result = call.from_outputs(home.isolated(call.fixed_outputs, *arrays))
-    if not any(map(home.backend.tracks_gradient, call.leaves(arrays))):
+    if not call.settings.is_recorded:
         return result
     source = call.packed or SymmetricTensor.from_dense(arrays[0], order=call.order, symmetrize=True)
     with home.scope():

@@ -1,22 +1,24 @@
 """The route from targets (B, K, N) of unit norm to exact terms: shortcuts, passes and the chosen fit."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 from steroid._core.arrays import Array, chunks, norm
 from steroid._core.context import Context
 from steroid._core.errors import TooLargeError
-from steroid._exact.choice import interpolates, may_interpolate
+from steroid._exact.choice import CLEARLY_SHORTER, interpolates, likely_method, may_eliminate, may_interpolate
+from steroid._exact.elimination import eliminate, elimination_bytes, term_count
 from steroid._exact.fits.selective import fit_basic, fit_sparse
 from steroid._exact.interpolation import interpolate, interpolation_bytes
 from steroid._exact.steroid.passes import Passes
 from steroid._exact.steroid.plan import Options, Plan, fastest_plan, host_fit_bytes, make_plan
-from steroid._exact.steroid.tree import grow_tree
+from steroid._exact.steroid.tree import grow_tree, is_pruned
 from steroid._tensor.compression import lift, multilinear_rank
 from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
 from steroid._tensor.sparse_vectors import standard_axes
-from steroid._tensor.terms import Terms, by_case, join, one_by_one
+from steroid._tensor.terms import Terms, by_case, join, one_by_one, significant
 from steroid._tensor.vectors import occupied
 
 _BLOCKS = 16  # the batch elements that go through the passes together fill this many of the device's blocks
@@ -95,22 +97,66 @@ class ExactTerms:
         return Terms(space.ws.xp.maximum(weights, 0.0) if self._needs_signs(space) else weights, vectors)
 
     def _in_general(self, space: Space, targets: Array) -> Terms:
-        if self._interpolates(space):
-            return self._interpolated(space, targets)
+        """By the method that was asked for, or else by the tree, by interpolation, or by elimination."""
+        if self.options.method == "elimination":
+            return self._eliminated(space, targets)
+        plan = None if self._interpolates(space) else self._plan(space, targets.shape[1])
+        has_n_terms = plan is None or self.options.fit == "basic"
+        if has_n_terms and targets.shape[1] == 1 and may_eliminate(space.dim, space.order, self.options):
+            return self._shortest(space, plan, targets)
+        return self._by_passes(plan, targets) if plan else self._interpolated(space, targets)
+
+    def _plan(self, space: Space, stack: int) -> Plan | None:
+        """That of the tree. None if it does not fit in memory, and another method may take over."""
         try:
-            plan = make_plan(space, targets.shape[1], self.options, self.budget)
+            return make_plan(space, stack, self.options, self.budget)
         except TooLargeError:
             if not may_interpolate(space.order, self.options):
                 raise
-            return self._interpolated(space, targets)
-        return self._by_passes(plan, targets)
+            return None
+
+    def _shortest(self, space: Space, plan: Plan | None, targets: Array) -> Terms:
+        """By elimination, unless a tensor's structure makes the other method's sum about as short."""
+        ws, enough = space.ws, term_count(space.dim, space.order) / CLEARLY_SHORTER
+        other = partial(self._by_passes, plan) if plan else partial(self._interpolated, space)
+        if not self.budget.allows(sum(elimination_bytes(space))):
+            return other(targets)
+
+        def solve(is_structured: int, targets: Array) -> Terms:
+            if not is_structured:
+                return self._eliminated(space, targets)
+            terms = other(targets)
+            is_long = ws.count(significant(ws, terms.weights, self.options.tol)[:, 0, :]) >= math.ceil(enough)
+            return by_case(ws, is_long, replaced, targets, *terms)
+
+        def replaced(is_long: int, targets: Array, *terms: Array) -> Terms:
+            return self._eliminated(space, targets) if is_long else Terms(*terms)
+
+        tensors = targets[:, 0, :]
+        is_structured = (
+            is_pruned(space, tensors) if plan else ws.count(ws.xp.abs(tensors) > ws.eps) < math.ceil(enough)
+        )
+        return by_case(ws, is_structured, solve, targets)
+
+    def _eliminated(self, space: Space, targets: Array) -> Terms:
+        ws, batch_size, (shared, each) = space.ws, targets.shape[0], elimination_bytes(space)
+        self.budget.require(shared + each, f"eliminating n={space.dim}, d={space.order}")
+        ws.budget().require(
+            batch_size * space.dim * term_count(space.dim, space.order) * ws.itemsize, "the result"
+        )
+        self.method, step = "elimination", self.budget.how_many(shared // batch_size + each, batch_size)
+        terms = join(
+            ws, [eliminate(space, targets[rows, ...], self.progress) for rows in chunks(batch_size, step)]
+        )
+        self.progress.finish_pass(1, 0.0)
+        return terms
 
     def _interpolated(self, space: Space, targets: Array) -> Terms:
         ws, (batch_size, stack, size) = space.ws, targets.shape
         work = f"interpolating n={space.dim}, d={space.order}"
         self.budget.require(interpolation_bytes(space, batch_size * stack), work)
         ws.budget().require(batch_size * space.dim * size * ws.itemsize, "the result")
-        self.method = "interpolation"
+        self.method = "interpolation" if self.method == "tree" else self.method
         terms = interpolate(space, targets, self.progress)
         self.progress.finish_pass(1, 0.0)
         return terms
@@ -139,6 +185,8 @@ class ExactTerms:
 
 def scratch_bytes(space: Space, options: Options) -> int:
     """A bound on the memory that the passes take for a batch of any size."""
+    if likely_method(space.dim, space.order, options) == "elimination":
+        return sum(elimination_bytes(space))
     if interpolates(space.dim, space.order, options):
         return interpolation_bytes(space, 1)
     return max(_BLOCKS * space.ws.block_bytes, fastest_plan(space, 1, options).element_bytes)

@@ -9,13 +9,12 @@ from steroid._core.status import Status
 from steroid._eigenpairs.starts import dominant_eigenpair, local_maxima_bytes, start_count
 from steroid._exact.route import ExactTerms
 from steroid._exact.steroid.plan import Options
-from steroid._exact.steroid.tree import generic_leaves, grow_tree
+from steroid._exact.steroid.tree import grow_tree, is_pruned
 from steroid._low_rank.column_generation import column_generation
 from steroid._low_rank.fit import Fit, improve
 from steroid._low_rank.refine import reserve
 from steroid._tensor.spectrum import numerical_rank
 from steroid._tensor.terms import errors_of, one_by_one, significant
-from steroid._tensor.vectors import distinct
 
 _CHEAP_BASIC = 1000  # unique entries; for more, only one pass of the basic fit is worth a try
 
@@ -63,9 +62,8 @@ def or_exact_sum(fit: Fit, rank: int | None) -> Fit:
         return fit
 
     def if_pruned(fit: Fit) -> Fit:
-        # The basic fit has N terms, unless the tensor's structure prunes its tree.
-        leaves = distinct(ws, grow_tree(fit.space, fit.packed.coordinates, size).vectors)[1]
-        return improve(fit, basic, where=leaves < min(size, generic_leaves(dim, order)))
+        # Only then can the basic fit be short.
+        return improve(fit, basic, where=is_pruned(fit.space, fit.packed.coordinates))
 
     def basic(fit: Fit) -> Fit:
         with suppress(TooLargeError):

@@ -13,11 +13,8 @@ from steroid._core.seeded import rotation
 from steroid._core.workspace import Workspace
 from steroid._tensor import tables
 from steroid._tensor.entries import row_keys
-from steroid._tensor.power_matrix import PowerMatrix
 from steroid._tensor.space import Space
 
-_WORTH_A_LOOK = 4 * 10**6  # entries of X; a smaller one is expanded at once
-_WORTH_TURNING = 2**28  # likewise, for vectors that are sparse only on other axes
 _GLANCE = 8  # columns that tell most vectors from sparse ones
 _TURNING_ERROR = 256  # times eps, in the entries of turned vectors
 
@@ -125,27 +122,8 @@ def sparse_in_span(ws: Workspace, vectors: Array, order: int) -> tuple[SparseVec
     return found, basis
 
 
-def sum_of_terms(space: Space, weights: Array, vectors: Array, given: Workspace) -> Array:
-    """Unique entries (B, K, N) for weights (B, K, R) and vectors (B, n, R) in the precision of `given`."""
-    ws, batch_size, work = space.ws, range(weights.shape[0]), space.size * vectors.shape[-1]
-    # Automatic differentiation needs the zeros too.
-    if work < _WORTH_A_LOOK or not batch_size or ws.backend.tracks_gradient(vectors):
-        return PowerMatrix(space, ws.cast(vectors)[:, None, ...]).entries(weights)
-
-    def one(weights: Array, vectors: Array) -> Array:
-        if found := as_sparse(given, vectors, space.order):
-            return _sparse_sum(space, found, weights)
-        if work >= _WORTH_TURNING and (turned := sparse_in_span(given, vectors, space.order)):
-            found, basis = turned
-            inner = space.of_dim(basis.shape[1])
-            cores = _sparse_sum(inner, found, weights) * inner.scales
-            return inner.transform(cores[None, ...], ws.cast(basis).mT[None, ...])[0, ...] / space.scales
-        return PowerMatrix(space, ws.cast(vectors)[None, ...]).entries(weights)
-
-    return ws.xp.stack([one(weights[element, ...], vectors[element, ...]) for element in batch_size])
-
-
-def _sparse_sum(space: Space, vectors: SparseVectors, weights: Array) -> Array:
+def sparse_sum(space: Space, vectors: SparseVectors, weights: Array) -> Array:
+    """The unique entries (K, N) of the sums with weights (K, R)."""
     ws, total = space.ws, space.ws.zeros(space.size, weights.shape[0])
     for supports, entries in vectors.expansion(space, weights, items_at_once(space, weights.shape[0])):
         local = tables.indices(supports.shape[1], space.order)

@@ -9,7 +9,7 @@ from steroid._core.workspace import Workspace
 from steroid._optimize.batch import groups, padded_alike
 from steroid._tensor.power_matrix import TINY
 from steroid._tensor.space import Space
-from steroid._tensor.sparse_vectors import sum_of_terms
+from steroid._tensor.sums import sum_of_terms
 
 T = TypeVar("T", bound=Any)  # a named tuple of arrays, each with the batch elements along its first axis
 

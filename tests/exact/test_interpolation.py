@@ -12,7 +12,7 @@ import oracle
 import steroid
 from libraries import host
 from steroid import InputError, SymmetricTensor
-from steroid._tensor import sparse_vectors
+from steroid._tensor import sums
 
 
 def natural_weight(dim, order):
@@ -30,8 +30,8 @@ def some_entries(result, indices):
 
 @pytest.fixture
 def always_thin(monkeypatch):
-    monkeypatch.setattr(sparse_vectors, "_WORTH_A_LOOK", 0)
-    monkeypatch.setattr(sparse_vectors, "_WORTH_TURNING", 0)
+    monkeypatch.setattr(sums, "_WORTH_A_LOOK", 0)
+    monkeypatch.setattr(sums, "_WORTH_TURNING", 0)
 
 
 @pytest.mark.parametrize(
@@ -97,14 +97,16 @@ def test_dask(rng):
     ("dim", "order", "options", "method"),
     [
         (5, 4, {}, "tree"),
-        (39, 3, {}, "interpolation"),  # N = 10,660
-        (17, 3, {"fit": "basic"}, "tree"),  # N = 969
-        (18, 3, {"fit": "basic"}, "interpolation"),
+        (39, 3, {}, "elimination"),  # N = 10,660
+        (12, 6, {}, "interpolation"),
+        (7, 6, {"fit": "basic"}, "tree"),  # N = 924
+        (8, 6, {"fit": "basic"}, "interpolation"),
+        (17, 3, {"fit": "basic"}, "elimination"),
         (18, 3, {"fit": "basic", "method": "tree"}, "tree"),
         (18, 3, {"fit": "basic", "max_passes": 9}, "tree"),
         (18, 3, {"fit": "basic", "solver": "iterative"}, "tree"),
         (150, 2, {}, "tree"),
-        (39, 3, {"fit": "nonnegative"}, "interpolation"),
+        (39, 3, {"fit": "nonnegative"}, "elimination"),
     ],
 )
 def test_auto(rng, dim, order, options, method):
@@ -196,7 +198,7 @@ def test_a_batch_of_listed_entries(rng):
 
 @pytest.mark.parametrize("inner", [24, 21])
 def test_the_gradient_of_a_large_sum(rng, inner, monkeypatch):
-    monkeypatch.setattr(sparse_vectors, "_WORTH_TURNING", 0)
+    monkeypatch.setattr(sums, "_WORTH_TURNING", 0)
     basis = torch.tensor(np.linalg.qr(rng.standard_normal((24, inner)))[0])
     points, core = rng.standard_normal((5, 24)), torch.tensor(oracle.random_tensor(rng, inner, 3, (2,)))
 

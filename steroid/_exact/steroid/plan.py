@@ -28,6 +28,7 @@ class Options(NamedTuple):
     max_passes: int | None = None
     method: str = "auto"
     sparse: bool = False  # whether the tensor came as a list of entries
+    must_span: bool = False  # derivatives are recorded, so a sum may not be short just because it can
 
 
 def most_terms(dim: int, order: int, options: Options) -> int:

@@ -7,6 +7,7 @@ from steroid._core.arrays import Array, divide, norm
 from steroid._core.cache import cached
 from steroid._tensor import tables
 from steroid._tensor.space import Space
+from steroid._tensor.vectors import distinct
 
 
 class Leaves(NamedTuple):
@@ -40,6 +41,14 @@ def grow_tree(space: Space, tensors: Array, limit: int | None = None) -> Leaves:
     if exponent > space.order:  # each embedding left factors x[0] behind
         weights = weights * nodes[..., 0] ** (exponent - space.order)
     return Leaves(nodes.mT, weights, visited)
+
+
+def is_pruned(space: Space, tensors: Array) -> Array:
+    """Whether (B,) the structure of tensors (B, N) leaves their trees fewer distinct leaves than generic
+    ones.
+    """
+    leaves = distinct(space.ws, grow_tree(space, tensors, space.size).vectors)[1]
+    return leaves < min(space.size, generic_leaves(space.dim, space.order))
 
 
 def _choose(space: Space, sizes: Array, alive: Array, limit: int | None) -> Array | None:
