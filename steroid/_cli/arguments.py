@@ -63,6 +63,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_tensor_options(pairs)
     pairs.add_argument("--count", type=int, metavar="K", help="only the K highest local maxima")
     pairs.add_argument("--which", choices=WHICH, default="largest", help="'smallest' asks for minima")
+    pairs.add_argument(
+        "--certify",
+        action="store_true",
+        help="prove a bound on the extreme; or without --count, that no pair is missing",
+    )
     _add_effort(pairs)
     _add_image_options(pairs)
 

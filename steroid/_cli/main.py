@@ -80,7 +80,7 @@ def _run(options: Namespace) -> int:
         print(summarize(result, seconds, variables), flush=True)
     warned = ConvergenceWarning in caught
     fixed_size = any(getattr(options, name, None) for name in ("rank", "branches"))
-    missed = warned and not fixed_size and not np.all(getattr(result, "converged", False))
+    missed = warned and not fixed_size and not np.all(getattr(result, "converged", True))
     return MISSED_TOLERANCE if missed else 0
 
 
@@ -129,7 +129,14 @@ def _solve(source: object, options: Namespace) -> Result:
             tensor, options.rank, nonnegative=options.nonnegative, effort=options.effort, **common
         )
     if options.command == "eigenpairs":
-        return z_eigenpairs(tensor, options.count, which=options.which, effort=options.effort, **common)
+        return z_eigenpairs(
+            tensor,
+            options.count,
+            which=options.which,
+            certify=options.certify,
+            effort=options.effort,
+            **common,
+        )
     own = {name: getattr(options, name) for name in ("method", "fit", "solver", "exhaustive", "max_passes")}
     return decompose(tensor, **own, **common)
 

@@ -1,5 +1,6 @@
 """From an image of spherical harmonics to an image of peaks: three volumes each, direction times size."""
 
+import warnings
 from argparse import Namespace
 from collections import Counter
 from contextlib import ExitStack
@@ -10,7 +11,7 @@ import numpy as np
 
 from steroid._core.arguments import whole_number
 from steroid._core.arrays import HostArray, chunks
-from steroid._core.errors import InputError
+from steroid._core.errors import ConvergenceWarning, InputError
 from steroid._core.progress import Progress
 from steroid._core.status import Status
 from steroid._eigenpairs.api import z_eigenpairs
@@ -56,6 +57,8 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, int]:
 def _checked(options: Namespace) -> tuple[int, Path]:
     if options.command not in ("low-rank", "eigenpairs"):
         raise InputError("an image goes to 'steroid low-rank' or 'steroid eigenpairs'")
+    if getattr(options, "certify", False):
+        raise InputError("--certify is for tensors; an image of peaks has no place for its bounds")
     valid_basis(options.basis)
     name = "rank" if options.command == "low-rank" else "count"
     peaks = getattr(options, name)
@@ -82,7 +85,9 @@ def _peaks(coefficients: HostArray, peaks: int, options: Namespace, counts: Coun
         for status in (Status.REGULARIZED, Status.EFFORT_SPENT):
             counts[status.name.lower()] += int((terms.status == status).sum())
     else:
-        pairs = z_eigenpairs(tensor, peaks, which=options.which, **shared)
+        # They are counted instead.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            pairs = z_eigenpairs(tensor, peaks, which=options.which, **shared)
         sizes, vectors = pairs.values, pairs.vectors
         counts.update(unsaturated=int((~pairs.saturated).sum()))
     # A vector cannot show the sign of its size, so a negative term would pass for a fibre.

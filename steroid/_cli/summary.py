@@ -75,10 +75,32 @@ def _eigenpairs(result: ZEigenpairs) -> tuple[dict[str, str], list[str]]:
     unsaturated = np.size(result.saturated) - np.count_nonzero(result.saturated)
     search = "ran out of effort" + f" for {unsaturated}" * bool(batch) + "; raise --effort"
     facts = {"search": search if unsaturated else "new starts had stopped finding new pairs"}
+    if result.complete is not None:
+        facts["complete"] = "yes: every complex pair is accounted for" if result.complete else "not proved"
+    if result.bound is not None:
+        facts["bound"] = _bound(np.asarray(result.bound), result.values)
     if batch:
         return {"batch": " x ".join(map(str, batch)), "pairs": f"up to {pairs} each"} | facts, []
-    values = result.values[~np.isnan(result.values)]
-    return {"pairs": str(len(values))} | facts, _vector_table("value", values, result.vectors, "pairs")
+    values, dim = result.values[~np.isnan(result.values)], len(result.vectors)
+    rows = _vector_table("value", values, result.vectors, "pairs")
+    for at, index in enumerate(
+        np.asarray(result.morse_indices)[: min(len(values), _SHOWN)].tolist(), start=1
+    ):
+        rows[at] += "   " + {-1: "degenerate", 0: "minimum", dim - 1: "maximum"}.get(
+            index, f"saddle of index {index}"
+        )
+    return {"pairs": str(len(values))} | facts, rows
+
+
+def _bound(bound: HostArray, values: HostArray) -> str:
+    """Whether it meets the first value, as far as the precision can tell."""
+    gaps = np.abs(bound - values[..., 0])
+    is_met = gaps <= max(1e-7, 100 * float(np.finfo(values.dtype).eps)) * np.abs(bound)
+    if bound.ndim:
+        return f"proves the first value the global extreme for {is_met.sum()} of {is_met.size}"
+    return f"{bound:.9g} (" + (
+        "the first value is the global extreme)" if is_met else f"{gaps:.1e} beyond the first value)"
+    )
 
 
 def _decomposition(result: Decomposition) -> tuple[dict[str, str], list[str]]:

@@ -30,3 +30,10 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def flag(value: object, name: str) -> bool:
+    """Any text is true in Python, so text counts only if it says so too."""
+    if isinstance(value, str) and value.lower() not in ("", "1", "on", "true", "y", "yes"):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

@@ -45,6 +45,13 @@ class Progress:
         if self._bar is not None and self._counts_steps:
             self._bar.update(steps)
 
+    def show_share(self, done: int, total: int, unit: str) -> None:
+        """A step of one tensor's work, in a stage whose length is known."""
+        self.step(0)
+        if self._bar is not None and self._counts_steps:
+            self._bar.total, self._bar.unit = total, unit
+            self._bar.update(done - self._bar.n)
+
     def finish_elements(self, batch_size: int) -> None:
         if self._bar is not None and not self._counts_steps:
             self._bar.update(batch_size)

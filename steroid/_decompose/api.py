@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from steroid._core.arguments import one_of, whole_number
+from steroid._core.arguments import flag, one_of, whole_number
 from steroid._core.arrays import Array, as_real, namespace
 from steroid._core.errors import InputError, TooLargeError
 from steroid._core.progress import warn_missed
@@ -129,7 +129,11 @@ def decompose(
     one_of(solver, "solver", SOLVERS)
     if max_passes is not None:
         whole_number(max_passes, "max_passes")
-    task = _Decompose(Options(0.0, fit, solver, exhaustive, max_passes, one_of(method, "method", METHODS)))
+    task = _Decompose(
+        Options(
+            0.0, fit, solver, flag(exhaustive, "exhaustive"), max_passes, one_of(method, "method", METHODS)
+        )
+    )
     return run(task, tensor, Settings(order, tol, symmetrize, backend, max_memory, workers, progress))
 
 

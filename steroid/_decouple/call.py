@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._core.arguments import positive_number
+from steroid._core.arguments import flag, positive_number
 from steroid._core.arrays import HostArray
 from steroid._core.checks import require_finite
 from steroid._core.context import Context
@@ -64,7 +64,7 @@ class Call:
         if not len(self.inputs):
             arrays = np.zeros((0, len(self.variables))), np.zeros((0, 1)), np.zeros((len(self.constants), 0))
             return [self._model(Branches.through_zero(*arrays)._replace(offset=self.constants))[0]]
-        with np.errstate(all="ignore"), Progress(show_progress) as progress:
+        with np.errstate(all="ignore"), Progress(flag(show_progress, "progress")) as progress:
             units, goal, exact = (
                 equilibrating_units(self.varying, self.home.eps),
                 self.tol,

@@ -9,6 +9,7 @@ import numpy as np
 from steroid._core.arrays import Array, is_lazy
 from steroid._core.errors import InputError
 from steroid._dispatch.job import Job
+from steroid._tensor.components import is_disconnected
 from steroid._tensor.entries import Entries
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.moments import Sampled
@@ -28,6 +29,13 @@ def is_implicit(job: Job) -> bool:
     if isinstance(job.stored, Entries):
         return job.space.size > _DENSE_ENOUGH * len(job.stored.indices)
     return isinstance(job.stored, Sampled)
+
+
+def falls_apart(job: Job) -> bool:
+    """Whether it is one sparse tensor whose connected components a search for maxima should take apart."""
+    if not isinstance(job.stored, Entries) or job.batch or job.order <= 2 or job.space.dim <= 3:
+        return False
+    return is_disconnected(job.stored.indices, job.space.dim)
 
 
 def map_forms(job: Job, work: Callable[[Implicit, slice], T]) -> list[T]:

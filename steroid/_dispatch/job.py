@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from steroid._core.arguments import positive_number, whole_number
+from steroid._core.arguments import flag, positive_number, whole_number
 from steroid._core.arrays import Array, HostArray, as_real, divide
 from steroid._core.checks import require_finite
 from steroid._core.context import Context
@@ -32,6 +32,8 @@ class Settings(NamedTuple):
     is_recorded: bool = False  # automatic differentiation follows the call
 
     def checked(self) -> "Settings":
+        flag(self.symmetrize, "symmetrize")
+        flag(self.progress, "progress")
         if self.workers is not None:
             whole_number(self.workers, "workers")
         return self if self.tol is None else self._replace(tol=positive_number(self.tol, "tol"))

@@ -71,7 +71,7 @@ class ImplicitMaxima(Maxima):
         basis = leading_subspace(form, width, self.progress)
         core = restrict(form, basis[None, ...])[0]
         inner = Maxima(self.count + 1, self.sign, self.context._replace(tol=ws.eps**0.5))
-        return distinct_columns(ws, basis @ inner(core)[0].vectors[0, ...])
+        return distinct_columns(ws, basis @ inner(core).vectors[0, ...])
 
     def _classified(self, points: Points) -> tuple[Array, Array]:
         """An ascent from a jittered start does not end on a saddle. Any of its ends may be flat."""

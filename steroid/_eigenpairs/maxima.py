@@ -30,6 +30,7 @@ class KnownMaxima(Batch):
     vectors: Array  # (B, n, k)
     flat: Array  # (B, k)
     fruitless: Array  # (B,): rounds in a row
+    saturated: Array  # (B,): further starts had stopped finding any
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,7 @@ class Maxima:
         self.count, self.sign, self.context = count, sign, context
         self.tol, self.effort, _, self.progress = context
 
-    def __call__(self, form: Form) -> tuple[KnownMaxima, Array]:
-        """The peaks, and whether (B,) further starts had stopped finding any."""
+    def __call__(self, form: Form) -> KnownMaxima:
         ws, dim, _ = form.space
         xp, lengths = ws.xp, form.norms()
         patience = self.patience(form)
@@ -58,22 +58,25 @@ class Maxima:
             ws.zeros(lengths.shape[0], dim, self.count),
             nothing > 0,
             ws.cast(lengths == 0) * patience,
+            lengths < 0,
         )
         turns = iter(range(rounds := math.ceil(_ROUNDS * self.effort)))
 
         def advance(peaks: KnownMaxima) -> KnownMaxima:
-            return choose(ws, peaks.fruitless < patience, self._round(peaks, next(turns)), peaks)
+            starts = self._starts(peaks.form, peaks.heights.shape[0], next(turns))
+            return choose(ws, peaks.fruitless < patience, self.with_starts(peaks, starts), peaks)
 
         end = iterate(ws, start, advance, lambda peaks: peaks.fruitless >= patience, rounds)
-        return end, (end.fruitless >= patience) & (xp.isfinite(end.heights[:, 0]) | (lengths == 0))
+        has_one = xp.isfinite(end.heights[:, 0]) | (lengths == 0)
+        return replace(end, saturated=(end.fruitless >= patience) & has_one)
 
     def patience(self, form: Form) -> int:
         """The rounds in a row that must add nothing."""
         return math.ceil((1 if has_grid(form.space) else _PATIENCE) * math.sqrt(self.effort))
 
-    def _round(self, peaks: KnownMaxima, turn: int) -> KnownMaxima:
+    def with_starts(self, peaks: KnownMaxima, starts: Array) -> KnownMaxima:
+        """The highest maxima after one more round, from vectors (B, n, S)."""
         ws, xp, batch_size = peaks.form.space.ws, peaks.form.space.ws.xp, peaks.heights.shape[0]
-        starts = self._starts(peaks.form, batch_size, turn)
         points = self._ascended(peaks, starts, MAX_STEPS)
         is_maximum, flat = self._classified(points)
         heights = xp.where(is_maximum, points.value[:, 0, 0], -xp.inf)

@@ -1,5 +1,6 @@
 """The result of a search for Z-eigenpairs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +14,26 @@ from steroid._plots.directions import plot_field
 class ZEigenpairs:
     """Solutions of ``A x^(d-1) = value * x`` with unit x, the most extreme first.
 
+    It unpacks as ``values, vectors``.
+
     Attributes
     ----------
     values : array, shape (..., k)
-        NaN where fewer exist than were asked for.
+        NaN where fewer were found than were asked for.
     vectors : array, shape (..., n, k)
     residuals : array, shape (..., k)
         The norm of ``A x^(d-1) - value * x``, in the tensor's own units.
     saturated : bool, or array of shape (...)
-        Whether further starts had stopped finding new pairs. If not, raise `effort`.
+        Whether further starts had stopped finding new pairs, and no check says that some are missing. If
+        not, raise `effort`.
+    morse_indices : integer array of shape (..., k), or None
+        The number of directions along the sphere in which the form falls: n - 1 at a maximum, and 0 at a
+        minimum. It is -1 where the pair is degenerate or missing. None if saved by release 0.1.
+    bound : float, array of shape (...), or None
+        With `certify` and `count`: no unit vector's value passes it, in the direction of `which`. Where it
+        meets the first value, that is the global extreme.
+    complete : bool or None
+        With `certify` and no `count`: whether every real pair is here.
 
     Examples
     --------
@@ -34,6 +46,12 @@ class ZEigenpairs:
     vectors: Array
     residuals: Array
     saturated: Any = False
+    morse_indices: Array | None = None
+    bound: Any = None
+    complete: bool | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.values, self.vectors))
 
     @property
     def status(self) -> Any:
@@ -66,4 +84,6 @@ class ZEigenpairs:
             values = [value for value in on_host(self.values, "values").tolist() if value == value]
             facts += [f"values from {values[0]:.6g} to {values[-1]:.6g}"] if values else []
             facts.append(f"saturated={self.saturated}")
+            facts += [] if self.bound is None else [f"bound={float(self.bound):.9g}"]
+            facts += [] if self.complete is None else [f"complete={self.complete}"]
         return f"ZEigenpairs({', '.join(facts)})"

@@ -12,7 +12,9 @@ from steroid._core.arrays import Array, chunks, unit_columns
 from steroid._core.context import Context
 from steroid._core.seeded import gaussian, random_vectors
 from steroid._eigenpairs.degenerate import SAME_VALUE, are_joined, flatness
+from steroid._eigenpairs.homotopy import path_count
 from steroid._eigenpairs.maxima import closeness
+from steroid._eigenpairs.morse import morse_indices, passes_euler_check
 from steroid._eigenpairs.sphere import (
     Points,
     find_stationary,
@@ -31,10 +33,7 @@ _NEARLY_THERE = 1e-6
 _PER_PAIR = 8  # starts in a round, for each pair known or, at first, expected
 _SMALLEST_ROUND, _FIRST_ROUND = 128, 2048  # at least, and at most
 _QUIET = 0.3  # the share of all starts that must have found nothing, at the end
-_WORK, _START_OVERHEAD = (
-    4e8,
-    3000,
-)  # operations in one step of all starts, at effort 1; and in one of any size
+_WORK, _START_OVERHEAD = 4e8, 3000  # operations in one step: of all starts at effort 1, and of any one
 _JITTER = 0.05  # the middle of two points may be where Newton's system is singular
 _PROBE_LENGTH = 0.2
 
@@ -56,20 +55,31 @@ class Stationary:
         self.regular = self.flat = self.ws.zeros(self.dim, 0)
         self.curves: list[float] = []  # the values at which a continuum is represented well enough
 
-    def run(self) -> tuple[Array, bool]:
-        """The vectors (n, k), and whether further starts had stopped finding new ones."""
+    def run(self, roots: Array) -> tuple[Array, bool]:
+        """The vectors (n, k), given some `roots` (n, S); and whether nothing suggests that there are more."""
         xp, number, started, last_news = self.ws.xp, 0, 0, 0
         while started < self.most_starts:
             known = xp.concat([self.regular, self.flat], axis=1)
-            starts = self._later_starts(known, number, started) if number else self._first_starts()
+            starts = (
+                self._later_starts(known, number, started)
+                if number
+                else xp.concat([roots, self._first_starts()], axis=1)
+            )
             number, started = number + 1, started + starts.shape[1]
             for some in chunks(starts.shape[1], self.at_once):
                 self._add(self._converged(starts[:, some]))
             if self.regular.shape[1] + self.flat.shape[1] > known.shape[1]:
                 last_news = started
-            elif started - last_news >= _QUIET * started * min(self.effort, 2):
+            elif started - last_news >= _QUIET * started * min(self.effort, 2) and self._may_be_all():
                 return known, known.shape[1] > 0
         return xp.concat([self.regular, self.flat], axis=1), False
+
+    def _may_be_all(self) -> bool:
+        """The Euler check, which applies only if no pair is degenerate."""
+        if self.flat.shape[1]:
+            return True
+        indices = self.ws.backend.to_host(morse_indices(self.form, self.regular[None, ...]))[0]
+        return passes_euler_check(indices, self.dim, self.order)
 
     def _first_starts(self) -> Array:
         ws, xp, form, ascents = self.ws, self.ws.xp, self.form, start_count(self.effort)
@@ -82,8 +92,7 @@ class Stationary:
             [sign * xp.ones_like(side[:, 0, :]) for sign, side in zip((1, -1), sides, strict=True)], axis=1
         )
         extremes = per_element(ws, maximize(form, xp.concat(sides, axis=-1), signs, MAX_STEPS)[0].vector, 1)
-        # A generic tensor has 1 + (d-1) + ... + (d-1)^(n-1) pairs, counting the complex ones.
-        expected = sum((self.order - 1) ** k for k in range(min(self.dim, 12)))
+        expected = path_count(min(self.dim, 12), self.order)
         fill = int(min(max(_PER_PAIR * expected, _SMALLEST_ROUND), _FIRST_ROUND, self.most_starts + 1))
         return xp.concat(
             [extremes[0, ...], pool[0, ...], ws.table(random_vectors, self.dim, fill, 0)], axis=1

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from steroid._core.arguments import one_of, valid_order, whole_number
+from steroid._core.arguments import flag, one_of, valid_order, whole_number
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError, TooLargeError
 from steroid._io.containers import Unread, numpy_variables
@@ -108,7 +108,7 @@ def load(
         None if dim is None else whole_number(dim, "dim"),
         None if index_base is None else whole_number(index_base, "index_base", least=0, most=1),
         None if decimal is None else one_of(decimal, "decimal", (".", ",")),
-        symmetrize,
+        flag(symmetrize, "symmetrize"),
         variables,
         None if layout is None else one_of(layout, "layout", LAYOUTS),
         kind,

@@ -27,7 +27,8 @@ from steroid._tensor.entries import Entries
 from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 from steroid._tensor.symmetric import SymmetricTensor
 
-# Version 2 lacks the status. Version 1 also lacks eigenpairs, kept samples, and a decomposition's method,
+# Version 2 lacks the status, and the eigenpairs' Morse indices and certificates. Version 1 also lacks
+# eigenpairs, kept samples, and a decomposition's method,
 # uncertainty and spectrum.
 FORMAT_VERSION = 3
 HEADER = "steroid_header"
@@ -140,7 +141,10 @@ def _decomposition(arrays: dict[str, HostArray], _: tuple[str, ...]) -> Decompos
 def _eigenpairs(arrays: dict[str, HostArray], _: tuple[str, ...]) -> ZEigenpairs:
     *batch, _dim, pairs = arrays["vectors"].shape
     _require_shapes(arrays, values=(*batch, pairs), residuals=(*batch, pairs), saturated=tuple(batch))
-    return ZEigenpairs(**arrays | ({} if batch else {"saturated": arrays["saturated"].item()}))
+    optional = {"morse_indices": (*batch, pairs), "bound": tuple(batch), "complete": ()}
+    _require_shapes(arrays, **{name: shape for name, shape in optional.items() if name in arrays})
+    parts: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+    return ZEigenpairs(**parts)
 
 
 def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Decoupling:

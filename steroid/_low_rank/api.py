@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from steroid._core.arguments import positive_number, whole_number
+from steroid._core.arguments import flag, positive_number, whole_number
 from steroid._core.arrays import Array, as_real, is_lazy, namespace
 from steroid._core.errors import InputError, TooLargeError
 from steroid._core.lazy import Output
@@ -109,7 +109,7 @@ def low_rank(
     given = None if rank is None or auto else whole_number(rank, "rank, unless it is 'auto',")
     if auto and init is not None:
         raise InputError("rank='auto' takes no init; give the rank of the last answer, or leave init out")
-    task = _LowRank(given, auto, bool(nonnegative), positive_number(effort, "effort"))
+    task = _LowRank(given, auto, flag(nonnegative, "nonnegative"), positive_number(effort, "effort"))
     try:
         settings = Settings(order, tol, symmetrize, backend, max_memory, workers, progress)
         return run(task, tensor, settings, None if init is None else _vectors_of(init))

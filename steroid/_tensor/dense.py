@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from steroid._core.arguments import valid_order
+from steroid._core.arguments import flag, valid_order
 from steroid._core.arrays import Array, chunks, divide, norm
 from steroid._core.checks import require_finite
 from steroid._core.errors import BatchElementError, InputError
@@ -44,7 +44,7 @@ def pack(space: Space, array: Array, symmetrize: bool, budget: Budget) -> tuple[
 
     The caller checks that the entries are finite.
     """
-    ws = space.ws
+    ws, symmetrize = space.ws, flag(symmetrize, "symmetrize")
     if not symmetrize and ws.backend.tracks_gradient(array):
 
         def check(plain: Array) -> tuple[Array, ...]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from steroid._core.arguments import flag
 from steroid._core.arrays import as_float
 from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
@@ -14,6 +15,7 @@ from steroid._tensor.symmetric import SymmetricTensor
 
 def as_tensor(data: Any, symmetrize: bool) -> Any:
     """A SciPy or pyttb object as a `SymmetricTensor` or a dense array. Anything else stays as it is."""
+    flag(symmetrize, "symmetrize")
     package = type(data).__module__.partition(".")[0]
     if package == "scipy" and hasattr(data, "tocoo"):
         listing = data.tocoo(copy=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from steroid._core.arguments import valid_order, whole_number
+from steroid._core.arguments import flag, valid_order, whole_number
 from steroid._core.arrays import Array, as_real, is_lazy
 from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
@@ -128,6 +128,7 @@ class SymmetricTensor(Conversions):
         array([-2.])
         """
         data, order = floats(samples, "samples"), valid_order(order)
+        implicit = None if implicit is None else flag(implicit, "implicit")
         if is_lazy(data) and data.ndim > 2:
             if implicit or np.ndim(weights) > 1:
                 raise InputError("a Dask batch of samples is always packed, and takes weights of shape (m,)")

@@ -46,6 +46,7 @@ def test_pairs_of_vectors_matrices_and_zero(rng):
         steroid.z_eigenpairs(SymmetricTensor(np.ones((2, 4)), 2, 3))
 
 
+@pytest.mark.filterwarnings("ignore:the search could not rule out")
 @pytest.mark.parametrize("count", [None, 1])
 def test_the_extremes_are_no_worse_than_the_best_term(count):
     dense = np.random.default_rng(2).standard_normal((10,) * 4)
@@ -58,7 +59,8 @@ def test_the_extremes_are_no_worse_than_the_best_term(count):
 
 
 def test_running_out_of_effort_is_reported(rng):
-    assert steroid.z_eigenpairs(random_tensor(rng, 8, 4), effort=0.02).saturated is False
+    with pytest.warns(steroid.ConvergenceWarning, match="not saturated"):
+        assert steroid.z_eigenpairs(random_tensor(rng, 8, 4), effort=0.02).saturated is False
 
 
 @pytest.mark.parametrize(

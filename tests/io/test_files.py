@@ -364,6 +364,9 @@ def test_files_of_format_version_3_still_open(suffix):
     np.testing.assert_allclose(terms.weights[0], [2, 1])
     assert model.status is steroid.Status.LOCAL_OPTIMUM
     np.testing.assert_allclose(model([0, 1]), [1], rtol=1e-4)
+    pairs = load(oracle.ROOT / f"tests/data/pairs_v3{suffix}")
+    assert pairs.bound == pytest.approx(2)
+    assert pairs.morse_indices.tolist() == [1, 1, -1]
 
 
 @pytest.mark.parametrize(
