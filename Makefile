@@ -21,6 +21,7 @@ test-gpu: .venv-test/installed
 bench: .venv-test/installed
 	for name in small batches fields crossings scale short wide decoupling files launches; do \
 		.venv-test/bin/python bench/$$name.py $(ARGS) || exit; done
+	.venv-test/bin/python bench/truth.py
 	.venv-test/bin/python bench/ablation.py
 
 .venv-demo/installed: pyproject.toml

@@ -81,6 +81,7 @@ def _solved(
         np.tile(starts, (len(coordinates), 1)),
     )
     ends, regular, again = starts.copy(), np.zeros(len(starts), bool), np.ones(len(starts), bool)
+    values = np.zeros(len(starts))
     each = 16 * (
         12 * dim**2 + system.matrices[0].size * (len(coordinates) > 1) + 3 * system.matrices.shape[1]
     )
@@ -91,7 +92,7 @@ def _solved(
             ends[some], left = system.tracked(
                 owners[some], starts[some], error, context, (int(some[0]), len(starts))
             )
-            ends[some], regular[some] = system.verified(owners[some], ends[some])
+            ends[some], regular[some], values[some] = system.verified(owners[some], ends[some])
             unfinished[some] = left > 1e3 * _END
         # Two paths that share a regular end have jumped from one to the other.
         again = (regular & _has_twin(owners, ends)) | unfinished
@@ -99,7 +100,7 @@ def _solved(
     real = ((regular | again) & (np.linalg.norm(ends.imag, axis=1) < _SAME_ROOT / 2)).reshape(shape)
     first = np.argsort(~real, axis=1, kind="stable")[:, : real.sum(axis=1).max()]
     vectors = np.take_along_axis(ends.real.reshape(*shape, dim) * real[..., None], first[..., None], axis=1)
-    has_zero = np.abs(system.linearized(owners, ends, np.zeros(len(ends)))[3]) < _SAME_ROOT
+    has_zero = values < _SAME_ROOT
     return vectors.mT, np.all(regular.reshape(shape), axis=1), np.any(has_zero.reshape(shape), axis=1)
 
 
@@ -147,20 +148,20 @@ class _Homotopy:
             end = iterate(Workspace.of(start.left), start, advance, lambda paths: paths.done, _MOST_STEPS)
         return end.points, end.left
 
-    def verified(self, owners: HostArray, points: HostArray) -> tuple[HostArray, HostArray]:
-        """The ends in a standard phase, which is real for a real one; and which are regular roots.
+    def verified(self, owners: HostArray, points: HostArray) -> tuple[HostArray, ...]:
+        """The ends in a standard phase, which is real for a real one; which are regular roots; and |l|.
 
-        That is Kantorovich's test: the residual is small beside the square of the least singular value.
+        Regular is by Kantorovich's test: the residual is small beside the square of the least singular value.
         """
         zeros = np.zeros(len(points))
         with np.errstate(all="ignore"):
             better = self._corrected(owners, points, zeros)[0]
         points = np.where(np.isfinite(better), better, points)
-        jacobians, residuals, *_ = self.linearized(owners, points, zeros)
+        jacobians, residuals, _, values = self.linearized(owners, points, zeros)
         least = np.linalg.svd(jacobians, compute_uv=False)[:, -1]
         regular = 10 * self.order**2 * (np.linalg.norm(residuals, axis=1) + 2.0**-50) < least**2
         phases = points @ gaussian((self.dim,), 1)
-        return points * (np.abs(phases) / phases)[:, None], regular
+        return points * (np.abs(phases) / phases)[:, None], regular, np.abs(values)
 
     def linearized(self, owners: HostArray, points: HostArray, left: HostArray) -> tuple[HostArray, ...]:
         """At unit points: the Jacobians (P, n, n), the residuals and their slopes in s (P, n), and l."""
@@ -222,10 +223,13 @@ def _unit(points: HostArray) -> HostArray:
 
 def _has_twin(owners: HostArray, points: HostArray) -> HostArray:
     """Which points (P,) have another of the same tensor on top of them."""
-    from scipy.spatial import KDTree
-
-    places = np.column_stack([owners, points.real, points.imag])
-    twins: HostArray = KDTree(places).query(places, 2, distance_upper_bound=_SAME_ROOT)[0][:, 1] < _SAME_ROOT
+    # Twins are neighbours along any direction. Along a generic one, hardly anything comes between them.
+    places, twins = np.column_stack([owners, points.real, points.imag]), np.zeros(len(points), bool)
+    ranked = np.argsort(places @ gaussian((places.shape[1],), 3))
+    for gap in (1, 2, 3):
+        first, second = ranked[:-gap], ranked[gap:]
+        same = np.linalg.norm(places[first] - places[second], axis=1) < _SAME_ROOT
+        twins[first[same]] = twins[second[same]] = True
     return twins
 
 

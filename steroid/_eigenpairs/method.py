@@ -28,8 +28,7 @@ from steroid._tensor.packed import Packed
 from steroid._tensor.range_finder import leading_subspace
 from steroid._tensor.sparse import Sparse
 
-# The most paths at effort 1: where asked for, unasked for all pairs, and unasked for each tensor's maxima.
-_CERTIFIED_PATHS, _PATHS_FOR_ALL, _PATHS_FOR_MAXIMA = 20_000, 4000, 1100
+_CERTIFIED_PATHS, _UNASKED_PATHS = 20_000, 1100  # the most at effort 1, with and without `certify`
 
 
 class Extremes(NamedTuple):
@@ -53,7 +52,7 @@ def all_pairs(form: Packed, certify: bool, context: Context) -> tuple[Array, Arr
         return ws.eye(dim)[None, ...], ws.arange(dim)[None, :] * 0 - int(dim > 1), True, dim == 1
     if order == 1:
         return form.coordinates[..., None], ws.arange(dim)[None, -1:], True, True
-    roots = real_roots(form, (_CERTIFIED_PATHS if certify else _PATHS_FOR_ALL) * context.effort, context)
+    roots = real_roots(form, (_CERTIFIED_PATHS if certify else _UNASKED_PATHS) * context.effort, context)
     if certify and not bool(roots.is_tracked[0]):
         paths = path_count(int(multilinear_rank(form.space, form.coordinates[:, None, :], 0.0)[0][0]), order)
         raise TooLargeError(
@@ -75,7 +74,7 @@ def packed_extremes(form: Packed, count: int, sign: float, certify: bool, contex
 
     def checked(known: KnownMaxima) -> KnownMaxima:
         assert isinstance(known.form, Packed)
-        roots = real_roots(known.form, _PATHS_FOR_MAXIMA * context.effort, context)
+        roots = real_roots(known.form, _UNASKED_PATHS * context.effort, context)
         if roots.vectors.shape[-1]:
             known = search.with_starts(
                 known, ws.xp.concat([roots.vectors, -roots.vectors][: 1 + order % 2], axis=-1)

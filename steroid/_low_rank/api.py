@@ -17,7 +17,7 @@ from steroid._dispatch.assemble import Found, Solved, TermsTask, assemble, joine
 from steroid._dispatch.chunks import Cost
 from steroid._dispatch.decomposition import Decomposition
 from steroid._dispatch.derivatives import Source, recorded
-from steroid._dispatch.implicit import is_implicit, map_forms
+from steroid._dispatch.implicit import falls_apart, is_implicit, map_forms
 from steroid._dispatch.job import Job, Settings
 from steroid._dispatch.run import run
 from steroid._eigenpairs.grid import grid_size, has_grid
@@ -27,11 +27,10 @@ from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.catalecticant import catalecticant_bytes, recovery_bytes
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.gradients import term_sensitivity
-from steroid._low_rank.implicit import NoSmallCore, implicit_terms
+from steroid._low_rank.implicit import NoSmallCore, dominant_vector, implicit_terms
 from steroid._low_rank.initialisers import random_start_count
 from steroid._low_rank.least_squares import step_bytes
 from steroid._low_rank.pipeline import fit_terms, fit_terms_from
-from steroid._optimize.batch import by_group
 from steroid._tensor import tables
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.moments import Sampled
@@ -167,14 +166,20 @@ class _LowRank(TermsTask):
         return replace(result, weights=weights, vectors=vectors)
 
     def _packed(self, job: Job, auto: AutoRank | None, width: int | None) -> Solved:
+        init = job.init
+        if self.rank == 1 and init is None and falls_apart(job):
+            [init] = map_forms(
+                job, lambda form, _: dominant_vector(form, self.nonnegative, job.context(self.effort))
+            )
+
         def method(targets: Array, rows: slice) -> Found:
             tensor = Packed.of(job.space, targets[:, 0, :])
             # At odd orders, turning a vector round is enough to make its weight positive.
             fit = Fit.empty(tensor, self.nonnegative and job.order % 2 == 0, job.context(self.effort))
             if auto:
-                fit = by_group(job.ws, fit, auto.ranks(tensor), lambda rank, some: fit_terms(some, rank))
-            elif job.init is not None and job.order > 2:  # a matrix's best terms need no start
-                fit = fit_terms_from(fit, job.init[rows, ...], self.rank)
+                fit = auto.fit_terms(fit)
+            elif init is not None and job.order > 2:  # a matrix's best terms need no start
+                fit = fit_terms_from(fit, init[rows, ...], self.rank)
             else:
                 fit = fit_terms(fit, self.rank)
             return Found(fit.weights[:, None, :], fit.vectors, fit.status, fit.lower_bound)

@@ -8,7 +8,7 @@ arXiv:1912.04007).
 from dataclasses import dataclass, replace
 from typing import Self
 
-from steroid._core.arrays import Array, divide
+from steroid._core.arrays import Array, divide, norm
 from steroid._low_rank.subspace_power import powers_in_span
 from steroid._optimize.batch import Batch, iterate, true_first
 from steroid._tensor.packed import Packed
@@ -67,6 +67,13 @@ class Catalecticant(Batch):
         start = _Deflation(self.space, left, duals, ws.zeros(batch_size, dim, rank), ws.zeros(batch_size) > 0)
         found = iterate(ws, start, _deflate, lambda state: state.done, _MAX_ROUNDS).found
         return found, ws.xp.all(occupied(ws, found), axis=1)
+
+
+def inertia(form: Packed, tol: float) -> tuple[Array, Array]:
+    """At even orders: how many eigenvalues (B,) are positive, and whether (B,) the rest are within `tol`."""
+    ws = form.space.ws
+    values = ws.eigvalsh(form.space.unfold(form.coordinates, form.space.order // 2))
+    return ws.count(values > tol + ws.round_off), norm(ws.xp.minimum(values, 0.0)) <= tol + ws.round_off
 
 
 def is_identifiable(space: Space, rank: int) -> bool:

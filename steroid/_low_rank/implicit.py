@@ -16,14 +16,16 @@ from steroid._core.progress import warn
 from steroid._core.status import Status
 from steroid._dispatch.assemble import Solved
 from steroid._eigenpairs.data_starts import data_starts
+from steroid._eigenpairs.method import implicit_extremes
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.pipeline import fit_terms
 from steroid._low_rank.refine import NEWTON, gauss_newton, polish
 from steroid._optimize.batch import update
 from steroid._tensor import tables
+from steroid._tensor.components import is_disconnected
 from steroid._tensor.compression import lift, restrict, subspace_bytes
-from steroid._tensor.hutchinson import hutchinson_estimate, residual_of
+from steroid._tensor.hutchinson import hutchinson_estimate, outside, residual_of
 from steroid._tensor.implicit import Implicit
 from steroid._tensor.packed import Packed
 from steroid._tensor.range_finder import largest_core_dim, leading_subspace
@@ -32,6 +34,7 @@ from steroid._tensor.spectrum import numerical_rank
 from steroid._tensor.terms import Terms, canonical, significant
 
 _SPARE_DIRECTIONS = 2
+_CHEAP_DIRECTIONS, _CHEAP_CORE = 6, 2000  # more than twice the rank, while the core has so few unique entries
 _LARGEST_CORE = 600_000  # unique entries, if the rank asks for that many
 _OPEN_CORE, _OPEN_WIDTH = 130_000, 64  # unique entries and dimensions, if the rank is not known
 _RESCALINGS = 3
@@ -70,12 +73,27 @@ def implicit_terms(
     return Solved(weights * form.scale, vectors, residual, standard_error, fit.status, ws.arange(1) + bound)
 
 
+def dominant_vector(form: Implicit, nonnegative: bool, context: Context) -> Array:
+    """That (1, n, 1) of the best single term, by the search of `z_eigenpairs`."""
+    ws, peaks = form.space.ws, _peaks(form, 1, nonnegative, context)[None, ...]
+    return ws.columns(peaks, ws.xp.argmax(ws.xp.abs(form.values(peaks)), axis=1, keepdims=True))
+
+
+def _peaks(form: Implicit, count: int, nonnegative: bool, context: Context) -> Array:
+    """The highest maxima and, where they give other terms, the lowest minima: (n, k), padded with zeros."""
+    signs = (1.0,) if nonnegative or form.space.order % 2 else (1.0, -1.0)
+    unit = form.over(form.norm_bound() or 1.0)
+    found = [implicit_extremes(unit, count, sign, False, context).vectors[0, ...] for sign in signs]
+    return form.space.ws.xp.concat(found, axis=1)
+
+
 def _core_dim(dim: int, order: int, rank: int | AutoRank | None) -> int:
     if not isinstance(rank, int):
         return min(dim - 1, _OPEN_WIDTH, largest_core_dim(order, _OPEN_CORE))
     if order == 2:
         return min(dim - 1, rank)
-    return min(dim, rank + _SPARE_DIRECTIONS, largest_core_dim(order, _LARGEST_CORE))
+    roomy = min(2 * rank + _CHEAP_DIRECTIONS, largest_core_dim(order, _CHEAP_CORE))
+    return min(dim, max(rank + _SPARE_DIRECTIONS, roomy), largest_core_dim(order, _LARGEST_CORE))
 
 
 def _from_a_subspace(fit: Fit, width: int, asked: int | AutoRank | None) -> tuple[Fit, int]:
@@ -83,12 +101,16 @@ def _from_a_subspace(fit: Fit, width: int, asked: int | AutoRank | None) -> tupl
     form, context, order = _form(fit), fit.context, fit.space.order
     axes = leading_subspace(form, width, context.progress, float(fit.nonnegative))
     tensor, basis = restrict(form, axes[None, ...])
-    rank = int(asked.ranks(tensor)[0]) if isinstance(asked, AutoRank) else asked
-    tol = _core_tolerance(form, axes, float(norm(basis[0, :, 0])) ** order, rank, context.tol)
-    core = fit_terms(Fit.empty(tensor, fit.nonnegative, context._replace(tol=tol)), rank)
+    tol = _core_tolerance(form, axes, float(norm(basis[0, :, 0])) ** order, asked is None, context.tol)
+    core = Fit.empty(tensor, fit.nonnegative, context._replace(tol=tol))
+    if isinstance(asked, AutoRank):
+        core = asked.fit_terms(core)
+        rank: int | None = int(core.ranks[0])
+    else:
+        core, rank = fit_terms(core, asked), asked
     weights, vectors = lift(basis, core.weights, core.vectors, order)
     fit = replace(fit, weights=weights, vectors=vectors, status=core.status)
-    if order > 2 and rank and (isinstance(form, Sparse) or rank > width):
+    if order > 2 and rank:
         fit = _or_from_the_data(fit, rank)
     # Where the core's search gave up, polishing its long exact sum would not make that good.
     polished = _polished(fit) if order > 2 else fit
@@ -98,22 +120,16 @@ def _from_a_subspace(fit: Fit, width: int, asked: int | AutoRank | None) -> tupl
     )
 
 
-def _core_tolerance(form: Implicit, axes: Array, length: float, rank: int | None, tol: float) -> float:
+def _core_tolerance(form: Implicit, axes: Array, length: float, must_reach: bool, tol: float) -> float:
     """What is left of `tol` for a core of this norm, once the part outside it is paid for."""
     default = form.space.ws.default_tol
-    if rank is not None and tol <= default:
+    if not must_reach and tol <= default:
         return default
 
-    def projected(columns: Array) -> Array:
-        return axes @ (axes.mT @ columns)
-
-    def difference(factors: list[Array]) -> Array:
-        return form.contracted(factors) - projected(form.contracted(list(map(projected, factors))))
-
-    energy, standard_error = hutchinson_estimate(form, difference)
-    outside = energy + 3 * standard_error
-    left = tol**2 * (length**2 + outside) - outside
-    if left < 0 and rank is None:
+    energy, standard_error, _ = hutchinson_estimate(form, outside(form.contracted, axes))
+    lost = energy + 3 * standard_error
+    left = tol**2 * (length**2 + lost) - lost
+    if left < 0 and must_reach:
         raise NoSmallCore(f"the tensor does not lie within tol of a subspace of {axes.shape[1]} dimensions")
     return max(math.sqrt(max(left, 0.0)) / (length or 1.0), min(default, tol) / 2)
 
@@ -125,6 +141,8 @@ def _or_from_the_data(fit: Fit, rank: int) -> Fit:
         data_starts(form, 2 * rank, float(fit.nonnegative), fit.context.progress), ws.zeros(form.space.dim, 0)
     )
     pool = ws.xp.concat([fit.vectors[0, ...], found], axis=1)
+    if isinstance(form, Sparse) and (rank == 1 or is_disconnected(form.entries.indices, form.space.dim)):
+        pool = ws.xp.concat([pool, _peaks(form, rank, fit.nonnegative, fit.context)], axis=1)
     if not pool.shape[1]:
         return fit
     values, gram = _normal_equations(form, pool)

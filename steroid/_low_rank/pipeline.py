@@ -10,13 +10,15 @@ from dataclasses import replace
 from functools import partial
 
 from steroid._core.arrays import Array
+from steroid._core.status import Status
 from steroid._eigenpairs.grid import has_grid
 from steroid._low_rank import initialisers as starts
+from steroid._low_rank.catalecticant import inertia
 from steroid._low_rank.closed_forms import dominant_term, or_exact_sum, spectral_terms
 from steroid._low_rank.compress import equilibrated_core, lifted, tucker_cores, with_lower_bound
 from steroid._low_rank.fit import Fit, better, credible_size, improve
 from steroid._low_rank.refine import NEWTON, polish, refine
-from steroid._optimize.batch import by_group, in_order, take, update
+from steroid._optimize.batch import by_group, choose, in_order, take, update
 from steroid._optimize.multistart import NEARLY_EXACT, PRUNING_SHARE, prune
 from steroid._tensor.equilibration import is_ill_conditioned
 from steroid._tensor.spectrum import LEAST_DROP, largest_drop, noise_level, tail_norms
@@ -33,7 +35,7 @@ def fit_terms(fit: Fit, rank: int | None) -> Fit:
     for rows, core, basis, is_truncated in tucker_cores(fit, rank):
         if rank is None:
             _warn_of_noise(core)
-        core = or_exact_sum(search(core, rank), rank)
+        core = (_nonnegative if core.nonnegative else _terms)(core, rank)
         whole = lifted(take(fit.ws, fit, rows), core, basis)
         parts.append(
             (rows, polish(whole.with_terms(whole.weights, whole.vectors)) if is_truncated else whole)
@@ -71,6 +73,50 @@ def search(core: Fit, rank: int | None) -> Fit:
     if rank is None or rank >= size:
         return core
     return update(ws, core, ~core.is_within_tol, partial(_best_of_rank, rank=rank))
+
+
+def _nonnegative(core: Fit, rank: int | None) -> Fit:
+    """A non-negative fit. The search moves more freely without that constraint, and may not need it."""
+    ws, xp = core.ws, core.ws.xp
+
+    def unconstrained(fit: Fit) -> Fit:
+        signed = replace(_terms(replace(fit, nonnegative=False), rank), nonnegative=True)
+        is_usable = xp.all(signed.weights >= 0, axis=1) & (signed.is_within_tol | (rank is not None))
+        signed = update(ws, signed, is_usable & (signed.status != int(Status.LOCAL_OPTIMUM)), polish)
+        fit = choose(ws, is_usable, signed, fit)
+        wanting = ~is_usable | _is_worth_another_start(signed, rank) if rank else ~is_usable
+        return improve(fit, lambda some: _terms(some.without_terms(), rank), where=wanting)
+
+    if core.space.order <= 2 or core.space.dim == 1 or rank == 1:
+        return _terms(core, rank)
+    if rank:
+        return unconstrained(core)
+    # The catalecticant of a non-negative sum is semidefinite. Otherwise its positive part suggests the rank.
+    positive, is_semidefinite = inertia(core.packed, core.context.tol)
+    cases = xp.where(is_semidefinite, 0, xp.maximum(positive, 2))
+    return by_group(
+        ws, core, cases, lambda first, some: _nearest(some, first) if first else unconstrained(some)
+    )
+
+
+def _nearest(fit: Fit, first: int) -> Fit:
+    """The nearest non-negative sum: from `first` terms, add one for as long as that lowers the error."""
+    ws, fit = fit.ws, _best_of_rank(fit, first)
+
+    def longer(fit: Fit) -> Fit:
+        weights, vectors = (ws.pad(own, fit.width + 1) for own in (fit.weights, fit.vectors))
+        return polish(replace(fit, weights=weights, vectors=vectors))
+
+    growing = fit.error > 0
+    while fit.width < fit.space.size and bool(ws.xp.any(growing)):
+        fit = fit.with_status(Status.EFFORT_SPENT, where=growing & ~fit.has_effort())
+        fit = update(ws, fit, growing := growing & fit.has_effort(), longer)
+        growing = growing & (fit.ranks == fit.width)
+    return or_exact_sum(fit, None)
+
+
+def _terms(core: Fit, rank: int | None) -> Fit:
+    return or_exact_sum(search(core, rank), rank)
 
 
 def _best_of_rank(fit: Fit, rank: int) -> Fit:

@@ -144,8 +144,7 @@ def _newton(fit: Fit, stopping: StoppingCriteria) -> Fit:
 
     def penalized(fit: Fit) -> Fit:
         logger.info("the terms of %d tensors diverge and cancel, so their weights are regularised", len(fit))
-        # The pull of the regularisation so far, rounded so that small changes of the tensor leave it as it
-        # is.
+        # The pull of the regularisation so far, rounded so that a small change of the tensor keeps it.
         penalty = 2 ** ws.xp.round(ws.xp.log2(_regularization(fit) * fit.error**2 + ws.eps**2))
         point = TermFit.of(fit.tensor, fit.weights, fit.vectors, newton=True, penalty=penalty)
         return _minimized(fit, point, stopping)[0].with_status(Status.REGULARIZED)
@@ -193,7 +192,10 @@ def _with_spare_columns_used(fit: Fit, rounds: int, stopping: StoppingCriteria) 
         )
 
     def descended(fit: Fit) -> Fit:
-        fit = _newton(gauss_newton(fit, GAUSS_NEWTON._replace(steps=stopping.steps)), stopping)
+        # The regularisation would outweigh the gain of a light term, and remove it again.
+        fit = _newton(
+            gauss_newton(fit, GAUSS_NEWTON._replace(steps=stopping.steps), regularized=False), stopping
+        )
         return _with_spare_columns_used(_merged(fit, stopping), rounds - 1, stopping)
 
     return update(ws, fit, (fit.ranks < fit.width) & ~fit.is_within_tol, with_new_term) if rounds else fit

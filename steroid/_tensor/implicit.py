@@ -32,8 +32,8 @@ class Implicit(Form):
         """The unique entries (N',) with every mode multiplied by `basis` (n, k)."""
         raise NotImplementedError
 
-    def squared_norm(self) -> float | None:
-        """The true one, or None if that is not cheap."""
+    def squared_norm(self, instead_of: int = 0) -> float | None:
+        """The true one. None unless that is cheap, or cheaper than so many probes."""
         raise NotImplementedError
 
     def norm_bound(self) -> float:

@@ -43,9 +43,9 @@ class Samples(Implicit):
         )
         return ws.cast(entries) * self._gain
 
-    def squared_norm(self) -> float | None:
+    def squared_norm(self, instead_of: int = 0) -> float | None:
         count, dim = self.stored.samples.shape
-        if count**2 * dim > _CHEAP_PAIRS:
+        if count**2 * dim > _CHEAP_PAIRS and count > instead_of * self.space.order:
             return None
         return float(squared_norm(self.stored, self.space.ws.widest.zeros() + self.unit)) * self._gain**2
 

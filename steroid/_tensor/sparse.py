@@ -61,7 +61,7 @@ class Sparse(Implicit):
         positions = xp.reshape(ws.table(tables.join, inner.dim, low.order, high.order), (-1,))
         return order * ws.add_rows(cells, positions, inner.size)[:, 0] / inner.scales**2
 
-    def squared_norm(self) -> float:
+    def squared_norm(self, instead_of: int = 0) -> float:
         wide = self.space.ws.widest
         return float(wide.xp.sum(self.multiplicities * (wide.cast(self.entries.values) / self.scale) ** 2))
 
