@@ -60,12 +60,13 @@ def _residual(form: Implicit, weights: Array, vectors: Array, energy: float | No
     error, standard_error, contractions = hutchinson_estimate(form, remainder.contracted, probes)
     if energy is None and standard_error > _SURE * error > _SURE * ws.eps * explained:
         inside, rest = _deflated(remainder, contractions)
-        error, standard_error, _ = hutchinson_estimate(form, rest)
+        # The probes that chose the subspace would see too little outside it.
+        error, standard_error, _ = hutchinson_estimate(form, rest, skip=_PROBES)
         if (excess := standard_error / (_SURE * (inside + error))) > 1:
             probes = min(math.ceil(_PROBES * excess**2), _MOST_PROBES)
             if (energy := form.squared_norm(instead_of=probes)) is not None:
                 return _residual(form, weights, vectors, energy)
-            error, standard_error, _ = hutchinson_estimate(form, rest, probes)
+            error, standard_error, _ = hutchinson_estimate(form, rest, probes, skip=_PROBES)
         error, standard_error = inside + error, max(standard_error, ws.round_off * math.sqrt(inside))
     total = error + max(explained, 0.0) if energy is None else energy
     if error == 0:
@@ -75,12 +76,14 @@ def _residual(form: Implicit, weights: Array, vectors: Array, energy: float | No
     return math.sqrt(error / total), slope * standard_error
 
 
-def hutchinson_estimate(form: Implicit, contracted: Contraction, probes: int = _PROBES) -> Estimate:
+def hutchinson_estimate(
+    form: Implicit, contracted: Contraction, probes: int = _PROBES, skip: int = 0
+) -> Estimate:
     """An unbiased estimate of a tensor's squared norm. It is the same every time."""
     ws, dim, order = form.space
     energies, kept = [], None
     for some in chunks(probes, min(_PROBES, max(1, _AT_ONCE * ws.block_bytes // (ws.itemsize * dim)))):
-        signs = np.sign(gaussian((order - 1, dim, some.stop - some.start), _FIRST_PROBE + some.start))
+        signs = np.sign(gaussian((order - 1, dim, some.stop - some.start), _FIRST_PROBE + skip + some.start))
         contractions = contracted([ws.from_host(factor) for factor in signs])
         energies.append(ws.backend.to_host(ws.xp.sum(contractions * contractions, axis=0)))
         kept = contractions if kept is None else kept
