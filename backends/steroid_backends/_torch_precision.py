@@ -1,5 +1,6 @@
 """Full float32 products, whatever the program around steroid has chosen. TF32 keeps only three digits."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from threading import Lock
@@ -15,6 +16,7 @@ class _Precision:
         self._lock, self._users = Lock(), 0
         self._overall: str | None = None
         self._each: list[tuple[Any, str]] = []
+        self._raised: list[str] = []
 
     @contextmanager
     def full(self) -> Iterator[None]:
@@ -26,7 +28,7 @@ class _Precision:
             yield
         finally:
             with self._lock:
-                self._users -= 1
+                self._users = max(0, self._users - 1)
                 if not self._users:
                     self._restore()
 
@@ -45,18 +47,36 @@ class _Precision:
         for own, precision in self._each:
             if precision not in _FULL:
                 own.fp32_precision = "ieee"
+        self._raised = _settings(self._each)
+
+    def after_fork(self) -> None:
+        """The child has none of the threads that were to restore it."""
+        if self._users:
+            self._restore()
+        self._lock, self._users = Lock(), 0
 
     def _restore(self) -> None:
+        if _settings(self._each) != self._raised:  # the user has chosen anew
+            return
         if self._overall not in (None, "highest"):
             torch.set_float32_matmul_precision(str(self._overall))
         for own, precision in self._each:
             if own.fp32_precision != precision:
-                own.fp32_precision = (
-                    "none"  # which follows the general setting, if that is where it came from
-                )
+                # This follows the general setting, if that is where it came from.
+                own.fp32_precision = "none"
             if own.fp32_precision != precision:
                 own.fp32_precision = precision
 
 
+def _settings(each: list[tuple[Any, str]]) -> list[str]:
+    settings = [own.fp32_precision for own, _ in each]
+    with suppress(RuntimeError):
+        settings.append(torch.get_float32_matmul_precision())
+    return settings
+
+
 _FULL = ("none", "ieee")
-full_precision = _Precision().full
+_PRECISION = _Precision()
+full_precision = _PRECISION.full
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_PRECISION.after_fork)

@@ -42,6 +42,7 @@ extern "C" __global__ void kron_rows(
     }
 }
 """
+_BATCHED_LU = 256  # unknowns; for more, CuPy's `solve` loops over a batch in Python
 _THREADS = 256
 _MAX_BLOCKS = 65535
 
@@ -98,7 +99,7 @@ class CuPyBackend(PortableBackend):
             with cupyx.errstate(linalg="raise"):  # or else Cholesky fails silently
                 lower = cupy.linalg.cholesky(matrices.reshape(*stack, *matrices.shape[-2:]))
         except np.linalg.LinAlgError:
-            return partial(self.solve, matrices)
+            return partial(cupy.linalg.solve, matrices)
 
         def solve(targets: Array) -> Array:
             halfway = self._triangular(lower, targets.reshape(*stack, *targets.shape[-2:]), lower=True)
@@ -107,6 +108,8 @@ class CuPyBackend(PortableBackend):
         return solve
 
     def solve(self, matrices: Array, targets: Array) -> Array:
+        if matrices.shape[-1] > _BATCHED_LU and math.prod(matrices.shape[:-2]) > 1:
+            return self.factorize(matrices)(targets)
         return cupy.linalg.solve(matrices, targets)  # unlike Cholesky, it needs no check
 
     def kron_rows(self, left: Array, right: Array, left_rows: Array, right_rows: Array) -> Array:

@@ -1,7 +1,7 @@
 """Kernels for PyTorch tensors. The CUDA branches have never run on a device."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -140,8 +140,12 @@ class TorchBackend(PortableBackend):
         casting = torch.amp.autocast_mode.is_autocast_available(device.type) and torch.is_autocast_enabled(
             device.type
         )
-        with torch.autocast(device.type, enabled=False) if casting else nullcontext(), full_precision():
+        with torch.autocast(device.type, enabled=False) if casting else nullcontext():
             yield
+
+    def full_precision(self) -> AbstractContextManager[None]:
+        """Held beside `scope` wherever products may be in float32."""
+        return full_precision()
 
     def free_memory(self, device: torch.device) -> int:
         if device.type != "cuda":

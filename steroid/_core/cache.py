@@ -5,6 +5,7 @@ and a small problem makes dozens of hits.
 """
 
 import math
+import os
 from collections.abc import Callable, Hashable
 from functools import wraps
 from threading import Lock
@@ -45,6 +46,12 @@ class Cache:
             if not before or not before + change:
                 self.used += change * _size(part)
 
+    def after_fork(self) -> None:
+        """A thread that held the lock is gone in the child, and may have left the counts half done."""
+        if self._lock.locked():
+            self._lock = Lock()
+            self.clear()
+
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()
@@ -61,6 +68,8 @@ def _size(part: Any) -> int:
 
 
 CACHE = Cache(256 * 2**20)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=CACHE.after_fork)
 
 
 def cached(build: Callable[..., T]) -> Callable[..., T]:

@@ -1,18 +1,16 @@
 """Memory limits: work is estimated first, and refused when it cannot fit."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from decimal import Decimal
-from pathlib import Path
 
 import psutil
 
+from steroid._core import cgroups
 from steroid._core.arguments import positive_number
 from steroid._core.errors import TooLargeError
 
 _SAFE_SHARE = 0.6
 _ALWAYS_AVAILABLE = 32 * 2**20  # asking the system would cost small problems more than solving them
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def free_host_memory() -> int:
@@ -22,15 +20,12 @@ def free_host_memory() -> int:
 
 def _headrooms() -> Iterator[int]:
     yield psutil.virtual_memory().available
-    process = psutil.Process()
-    used = process.memory_info()
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):  # no such controller, or the limit is "max"
-            yield int(Path(path).read_text()) - used.rss
+    yield from cgroups.free_memory()
     if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
         limit, _ = process.rlimit(psutil.RLIMIT_AS)
         if limit != psutil.RLIM_INFINITY:
-            yield limit - used.vms
+            yield limit - process.memory_info().vms
 
 
 class Budget:

@@ -1,5 +1,6 @@
 """Backends by name. A backend's library is imported only when that backend is chosen."""
 
+import os
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from threading import RLock
@@ -11,6 +12,8 @@ from steroid._core.protocol import Backend
 
 _loaded: dict[str, Backend] = {"portable": PortableBackend()}
 _lock = RLock()
+if hasattr(os, "register_at_fork"):  # so that no child inherits the lock from a thread that it does not have
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def register_backend(name: str, backend: Backend) -> None:

@@ -1,7 +1,7 @@
 """Where a computation happens: a backend, a namespace, a dtype and a device."""
 
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -53,6 +53,8 @@ class Workspace:
             self._optional("has_values"),
         )
         self.isolated, self.linearized = self._optional("isolated"), self._optional("linearized")
+        # Where a backend has no compiled version of these loops, the searches run their own.
+        self.compiled: Any = getattr(backend, "compiled_loops", None)
         self.itemsize = 4 if dtype == library.float32 else 8
         self.eps = 2.0**-23 if self.itemsize == 4 else 2.0**-52
         self.round_off = ROUND_OFF * self.eps
@@ -100,7 +102,16 @@ class Workspace:
         return self.with_dtype(self.xp.float64) if has_float64(self.library, self.device) else self
 
     def scope(self) -> AbstractContextManager[object]:
-        return self.backend.scope(self.device)
+        # A GPU uses float32 inside some float64 fits.
+        needs_precision = hasattr(self.backend, "full_precision") and (
+            self.itemsize == 4 or not self.is_on_cpu
+        )
+        return self._in_full_precision() if needs_precision else self.backend.scope(self.device)
+
+    @contextmanager
+    def _in_full_precision(self) -> Iterator[None]:
+        with self.backend.scope(self.device), self._optional("full_precision")():
+            yield
 
     def budget(self, max_memory: float | None = None) -> Budget:
         return Budget(max_memory, lambda: self.backend.free_memory(self.device))

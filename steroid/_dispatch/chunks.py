@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import NamedTuple, TypeVar
 
 from steroid._core.arrays import Array, chunks
-from steroid._core.threads import BLAS, default_workers, in_threads
+from steroid._core.threads import default_workers, in_threads
 from steroid._dispatch.job import Job
 
-_BUDGET_SHARE = 4  # a chunk takes at most this part of the budget, which leaves the rest to the method
+_SIDE_BY_SIDE = 4  # chunks that fit the budget together, however many workers there are
 _MANY = 8  # batch elements in a chunk; fewer are so large that BLAS makes better use of the cores
 
 T = TypeVar("T")
@@ -36,7 +35,7 @@ def map_chunks(job: Job, work: Callable[[Array, slice], T], cost: Cost, stack: i
         entries = job.entries(stack)
     each = cost.held + cost.used
     step = budget.how_many(
-        _BUDGET_SHARE * cost.held + cost.used, min(batch_size, cost.blocks * ws.block_bytes // each)
+        _SIDE_BY_SIDE * each + cost.held, min(batch_size, cost.blocks * ws.block_bytes // each)
     )
     # No short chunk at the end.
     step = math.ceil(batch_size / math.ceil(batch_size / step)) if batch_size else step
@@ -52,8 +51,9 @@ def map_chunks(job: Job, work: Callable[[Array, slice], T], cost: Cost, stack: i
     slices, workers = chunks(batch_size, step), 1
     if len(slices) > 1:
         wanted = job.settings.workers or (default_workers() if step >= _MANY and ws.is_on_cpu else 1)
-        workers = budget.how_many(step * each + cost.scratch, min(wanted, len(slices)))
+        workers = min(wanted, len(slices))
+        while workers > 1 and not budget.allows(workers * (step * each + cost.scratch)):
+            workers -= 1
     if workers == 1:
         return [on_chunk(rows) for rows in slices]
-    with BLAS.on_one_thread() if step >= _MANY else nullcontext():
-        return in_threads(on_chunk, slices, workers, job.progress)
+    return in_threads(on_chunk, slices, workers, job.progress, alone=step >= _MANY)
