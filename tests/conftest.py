@@ -19,7 +19,16 @@ collect_ignore = ["cupy_stand_in.py", "real_cupy", "simulated_device.py"]  # not
 # Stand-ins take each operation through Python, so only the contracts run on all of them.
 CONTRACTS = ("test_kernels", "test_contracts")
 ONLY_FOR_CONTRACTS = ("simulated-device-float32", "without-float64-float32", "cupy-stand-in-float32")
-LONG_SEARCHES = ("test_fields", "test_noise", "test_samples", "test_scale", "test_sparse")
+LONG_SEARCHES = (
+    "test_fields",
+    "test_noise",
+    "test_samples",
+    "test_scale",
+    "test_sparse",
+    "test_status",
+    "test_init",
+    "test_truth",
+)
 
 
 def pytest_addoption(parser):

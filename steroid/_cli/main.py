@@ -1,6 +1,7 @@
 """The `steroid` command: read a file, call the library, report."""
 
 import json
+import math
 import os
 import re
 import sys
@@ -15,6 +16,7 @@ import numpy as np
 
 from steroid._cli.arguments import build_parser
 from steroid._cli.check import check, environment
+from steroid._cli.hints import field_backend
 from steroid._cli.peaks import write_peaks
 from steroid._cli.summary import Result, length_of, summarize, summarize_peaks
 from steroid._core.errors import BackendError, ConvergenceWarning, InputError
@@ -124,6 +126,10 @@ def _solve(source: object, options: Namespace) -> Result:
         )
     tensor = SymmetricTensor.from_polynomial(source) if isinstance(source, PolynomialMap) else source
     common["workers"] = options.workers
+    if isinstance(tensor, SymmetricTensor):
+        common["backend"] = field_backend(
+            options.backend, math.prod(tensor._numbers.shape[:-1]), tensor.dim, tensor.order
+        )
     if options.command == "low-rank":
         return low_rank(
             tensor, options.rank, nonnegative=options.nonnegative, effort=options.effort, **common

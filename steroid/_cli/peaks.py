@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from steroid._cli.hints import field_backend
 from steroid._core.arguments import whole_number
 from steroid._core.arrays import HostArray, chunks
 from steroid._core.errors import ConvergenceWarning, InputError
@@ -34,6 +35,7 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, int]:
         mask = options.mask and stack.enter_context(volumes.reading(Path(options.mask), output.parent))
         if mask:
             image.require_mask(mask)
+        options.backend = field_backend(options.backend, image.voxels, 3, options.order or 4)
         draft = stack.enter_context(volumes.writing(output, image, 3 * peaks))
         progress = stack.enter_context(Progress(show_progress, image.voxels, " voxels"))
         for run in chunks(image.voxels, _RUN):

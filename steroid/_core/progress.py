@@ -3,7 +3,8 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from threading import Lock
 from typing import Self
 
@@ -44,6 +45,15 @@ class Progress:
             raise Cancelled
         if self._bar is not None and self._counts_steps:
             self._bar.update(steps)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Say what the call is waiting for, while there is nothing to count."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(name)
+        yield
+        if self._bar is not None:
+            self._bar.set_postfix_str("")
 
     def show_share(self, done: int, total: int, unit: str) -> None:
         """A step of one tensor's work, in a stage whose length is known."""

@@ -4,8 +4,9 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from steroid._core import compiled
 from steroid._core.arguments import flag, positive_number, whole_number
-from steroid._core.arrays import Array, HostArray, as_real, divide
+from steroid._core.arrays import Array, HostArray, as_real, divide, library
 from steroid._core.checks import require_finite
 from steroid._core.context import Context
 from steroid._core.errors import InputError
@@ -55,6 +56,8 @@ class Job:
         self.skew: Array | None = None  # the relative norm (...) of dense input's own asymmetry
         with self.home.scope():
             self.ws = self.home.using(settings.backend)
+            if settings.backend is None and self._suits_compiled_kernels(tensor, numbers):
+                self.ws = self.home.using(compiled.NAME)
             self.budget = self.ws.budget(settings.max_memory)
             if isinstance(tensor, SymmetricTensor):
                 self.stored = tensor._stored
@@ -69,6 +72,14 @@ class Job:
         self.batch = tuple(numbers.shape[:-1])
         self._init, self.progress = init, Progress()
         self.work = f"a tensor with n={self.space.dim}, d={self.order}"
+
+    def _suits_compiled_kernels(self, tensor: Any, numbers: Array) -> bool:
+        batch = numbers.shape[: -1 if isinstance(tensor, SymmetricTensor) else -self.order]
+        if not compiled.repays_loading(math.prod(batch), self.dim, self.order):
+            return False
+        return (
+            self.ws.is_on_cpu and library(self.ws.zeros(1)) in ("numpy", "torch") and compiled.is_installed()
+        )
 
     @cached_property
     def values(self) -> Array:

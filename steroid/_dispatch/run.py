@@ -88,6 +88,9 @@ class _Call(Generic[R]):
         )
         at_home = nullcontext() if job.ws is job.home else job.home.scope()  # otherwise each step enters it
         with at_home, Progress(self.settings.progress, math.prod(job.batch)) as job.progress:
+            if job.ws.compiled:
+                with job.progress.stage("compiling or loading the kernels"):
+                    job.ws.compiled.prepare()
             return self.task.solve(job, fixed)
 
     def fixed_outputs(self, *arrays: Array) -> tuple[Array, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from steroid._core.arrays import Array, HostArray
 from steroid._core.cache import cached
 from steroid._core.seeded import rotation
+from steroid._core.workspace import Workspace
 from steroid._tensor import tables
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space
@@ -58,6 +59,8 @@ def greedy_vectors(form: Packed, count: int, positive: bool) -> Array:
     ws, dim, order = form.space
     xp = ws.xp
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
+    if ws.compiled:
+        return _at(grid, ws.compiled.pursue(form.coordinates, powers.mT, overlaps, positive, count)[0], ws)
     values, picks = form.coordinates @ powers, []
     while True:
         best = xp.argmax(values if positive else xp.abs(values), axis=1)
@@ -73,14 +76,21 @@ def grid_peaks(form: Packed, sign: float, count: int, turn: int) -> Array:
     ws, dim, order = form.space
     xp = ws.xp
     grid, powers, neighbours = ws.table(_fine_tables, dim, order, _FINER * grid_size(form.space), turn)
+    count = min(count, grid.shape[0])
+    if ws.compiled:
+        return _at(grid, ws.compiled.peaks(form.coordinates, sign, powers, neighbours, count), ws)
     values = powers @ (sign * form.coordinates.mT)  # batch elements last, so that a neighbour is a whole row
     around = reduce(
         xp.maximum, (ws.take(values, neighbours[k, :], axis=0) for k in range(neighbours.shape[0]))
     )
     # Values lie within (-1, 1), so every peak goes before every other direction.
     ranks = xp.where(values >= around, -1 - values, around - values).mT
-    chosen = xp.argsort(ranks, axis=1, stable=False)[:, : min(count, grid.shape[0])]
-    return xp.reshape(ws.take(grid, xp.reshape(chosen, (-1,)), axis=0), (*chosen.shape, dim)).mT
+    return _at(grid, xp.argsort(ranks, axis=1, stable=False)[:, :count], ws)
+
+
+def _at(grid: Array, chosen: Array, ws: Workspace) -> Array:
+    """The grid's directions (B, n, k) at the places (B, k)."""
+    return ws.take(grid, chosen, axis=0).mT
 
 
 @cached
@@ -93,12 +103,17 @@ def _fine_tables(dim: int, order: int, count: int, turn: int) -> tuple[HostArray
     return np.ascontiguousarray(grid.T), np.ascontiguousarray(powers_of(grid, order).T), neighbours.copy()
 
 
-def two_peaks(form: Packed, positive: bool) -> Array:
-    """Vectors (B, n, 2): where the form is largest, and where it is largest off that peak."""
+def two_peaks(form: Packed, positive: bool) -> tuple[Array, Array]:
+    """Vectors (B, n, 2): where the form is largest, and largest off that peak. Also its values there."""
     ws, dim, order = form.space
     xp = ws.xp
     grid, powers, overlaps = ws.table(_tables, dim, order, grid_size(form.space))
-    heights = form.coordinates @ powers if positive else xp.abs(form.coordinates @ powers)
+    if ws.compiled:
+        chosen, values = ws.compiled.pursue(form.coordinates, powers.mT, overlaps, positive, 2, _SHADE)
+        return _at(grid, chosen, ws), values
+    values = form.coordinates @ powers
+    heights = values if positive else xp.abs(values)
     first = xp.argmax(heights, axis=1)
     second = xp.argmax(heights * ws.take(1 - _SHADE * xp.abs(overlaps), first, axis=0), axis=1)
-    return ws.xp.concat([ws.take(grid, best, axis=0)[..., None] for best in (first, second)], axis=-1)
+    chosen = xp.stack([first, second], axis=1)
+    return _at(grid, chosen, ws), ws.take_along(values, chosen)

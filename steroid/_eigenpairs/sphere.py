@@ -16,12 +16,13 @@ from steroid._core.workspace import Workspace
 from steroid._optimize.batch import repeat
 from steroid._optimize.conjugate_gradients import conjugate_gradients
 from steroid._optimize.newton import newton
-from steroid._optimize.trust_region import FIRST_RADIUS, SpherePoint, trust_region
+from steroid._optimize.trust_region import FIRST_RADIUS, SpherePoint, kernel_rules, trust_region
 from steroid._tensor.form import Expansion, Form
-from steroid._tensor.packed import Hessians, contraction_bytes
+from steroid._tensor.packed import Hessians, Packed, contraction_bytes
 from steroid._tensor.space import Space
 
 _SOLVING_STEPS = 2000
+_COMPILED_DIM = 4
 _READ_EVERY = 4  # steps: of many starts, some always need that many more
 
 
@@ -90,7 +91,17 @@ def maximize(
 
     Returns the points, and which (P,) have converged.
     """
-    return trust_region(form.space.ws, Points.of(form, vectors, signs), steps, each_step, _spacing(vectors))
+    ws, dim, order = form.space
+    if not (ws.compiled and isinstance(form, Packed) and order > 2 and 1 < dim <= _COMPILED_DIM):
+        return trust_region(ws, Points.of(form, vectors, signs), steps, each_step, _spacing(vectors))
+    sign, starts = _as_starts(ws, signs[:, None, :]), _as_starts(ws, vectors)[..., 0]
+    converged, *ends, matrices = ws.compiled.maximize_forms(
+        form.coordinates, order, sign[:, 0, 0], starts, kernel_rules(steps, ws.eps), each_step
+    )
+    vector, value, gradient = (own[..., None] for own in ends)
+    expansion = Hessians(sign * (gradient + value * vector), (sign * matrices)[:, None, ...], ws)
+    forms = repeat(ws, form.for_starts(), vectors.shape[0], vectors.shape[-1])
+    return Points(vector, value, gradient, forms, sign, expansion), converged
 
 
 def find_stationary(

@@ -88,8 +88,7 @@ def _highest(starts: _Ascent, positive: bool, progress: Progress) -> _Ascent:
 
 def _from_the_grid(form: Packed, positive: bool, progress: Progress) -> tuple[Array, Array, Array]:
     """From the grid's highest point; and from its second peak too, where that is nearly as high."""
-    ws, picks = form.space.ws, two_peaks(form, positive)
-    values = form.values(picks)
+    ws, (picks, values) = form.space.ws, two_peaks(form, positive)
     heights = values if positive else ws.xp.abs(values)
 
     def ascend(has_rival: int, starts: _Ascent) -> _Ascent:

@@ -5,20 +5,20 @@ best. `polish` then frees the weights and takes Newton's steps, which converge t
 residual is large. Where the weights would diverge instead, it adds a Tikhonov penalty on them.
 """
 
-import sys
 from dataclasses import replace
 from typing import NamedTuple
 
-from steroid._core.arrays import Array, norm
+from steroid._core.arrays import Array
 from steroid._core.progress import logger
 from steroid._core.status import Status
 from steroid._eigenpairs.starts import local_maxima, local_maxima_bytes, local_maxima_work
 from steroid._low_rank.catalecticant import catalecticant_bytes
+from steroid._low_rank.descent import Ends, Objective, descend
 from steroid._low_rank.fit import Fit, degenerate_size
-from steroid._low_rank.least_squares import ProjectedFit, TermFit, is_direct, step_bytes
-from steroid._optimize.batch import choose, repeat, update
+from steroid._low_rank.least_squares import step_bytes
+from steroid._optimize.batch import choose, update
 from steroid._optimize.levenberg_marquardt import StoppingCriteria
-from steroid._optimize.multistart import best_start, multistart
+from steroid._optimize.multistart import best_start
 from steroid._tensor.packed import Packed
 
 GAUSS_NEWTON = StoppingCriteria(steps=200, window=8, gain=0.05)
@@ -44,31 +44,23 @@ class Starts(NamedTuple):
 
 def refine(fit: Fit, starts: Starts) -> Fit:
     """The fit with the terms of its best start instead, after Gauss-Newton steps."""
-    ws, (count, dim, rank) = fit.ws, starts.vectors.shape
+    ws, (count, _, rank), objective = fit.ws, starts.vectors.shape, Objective(_regularization(fit))
     reserve(fit, rank, count)
-    tensors, vectors = (
-        repeat(ws, fit.tensor, len(fit), count // len(fit)),
-        ws.arranged(starts.vectors, dim * rank),
-    )
-    options = fit.nonnegative, _regularization(fit)
-    point: TermFit = ProjectedFit.projected(
-        tensors, vectors, ws.zeros(count) + starts.ridge, starts.weights, *options
-    )
     floor = ws.eps**_PROJECTED_DIGITS
-    ends, work = _runs(fit, point, starts.stopping._replace(floor=floor))
+    projected = objective._replace(ridge=starts.ridge)
+    ends, work = descend(
+        fit, starts.weights, starts.vectors, projected, starts.stopping._replace(floor=floor)
+    )
     # Variable projection is quick but has half the digits, so nearly exact starts go on with their residuals.
-    point = TermFit.of(tensors, ends.weights, ends.vectors, *options)
-    is_nearly_exact = point.error < 2 * floor * ws.xp.maximum(point.size, 1.0)
-    floors = ws.xp.where(is_nearly_exact & (point.error > ws.round_off), 0.0, point.cost)
-    fit = replace(fit, work=fit.work + starts.work + work)
-    return _minimized(fit, point, GAUSS_NEWTON._replace(damping=NEWTON.damping, floor=floors))[0]
+    is_nearly_exact = ends.error < 2 * floor * ws.xp.maximum(ends.size, 1.0)
+    floors = ws.xp.where(is_nearly_exact, 0.0, ws.xp.full_like(ends.error, ws.xp.inf))
+    stopping = GAUSS_NEWTON._replace(damping=NEWTON.damping, floor=floors)
+    return _minimized(replace(fit, work=fit.work + starts.work + work), ends, objective, stopping)[0]
 
 
 def gauss_newton(fit: Fit, stopping: StoppingCriteria, regularized: bool = True) -> Fit:
     """The fit after Gauss-Newton steps on its true residual."""
-    regularization = _regularization(fit) if regularized else 0.0
-    point = TermFit.of(fit.tensor, fit.weights, fit.vectors, fit.nonnegative, regularization)
-    return _with_status(*_minimized(fit, point, stopping))
+    return _with_status(*_minimized(fit, fit, Objective(_regularization(fit) * regularized), stopping))
 
 
 def polish(fit: Fit, stopping: StoppingCriteria = NEWTON) -> Fit:
@@ -94,17 +86,12 @@ def new_vectors(fit: Fit, count: int) -> tuple[Array, float]:
     return local_maxima(residual, count, fit.nonnegative), local_maxima_work(fit.space)
 
 
-def _runs(fit: Fit, starts: TermFit, stopping: StoppingCriteria) -> tuple[TermFit, Array]:
-    """Where the optimiser ends from each start, and the work (B,)."""
-    dim, rank = starts.vectors.shape[1:]
-    solving = (rank * dim) ** 3 if is_direct(dim, rank) else 2000 * rank**2 * dim
-    step_work = float(30 * rank * min(fit.space.size, sys.maxsize) + solving)
-    return multistart(fit.ws, starts, len(fit), stopping, step_work, fit.context.progress)
-
-
-def _minimized(fit: Fit, starts: TermFit, stopping: StoppingCriteria) -> tuple[Fit, TermFit]:
-    """The fit at the best of those ends, and that end."""
-    ws, rank, (ends, work) = fit.ws, starts.weights.shape[1], _runs(fit, starts, stopping)
+def _minimized(
+    fit: Fit, starts: Fit | Ends, objective: Objective, stopping: StoppingCriteria
+) -> tuple[Fit, Ends]:
+    """The fit at the best end of these starts, and that end."""
+    ws, rank = fit.ws, starts.weights.shape[1]
+    ends, work = descend(fit, starts.weights, starts.vectors, objective, stopping)
     # Relative errors are at most one, so a degenerate start loses to any other.
     best = best_start(ws, ends, ends.error + ws.cast(ends.size > degenerate_size(fit.space)), len(fit))
     fit.context.progress.report(f"{rank} terms", lambda: float(ws.xp.max(best.error)))
@@ -117,13 +104,13 @@ def _regularization(fit: Fit) -> float:
     return _REGULARIZATION / degenerate_size(fit.space) ** 2
 
 
-def _with_status(fit: Fit, point: TermFit) -> Fit:
+def _with_status(fit: Fit, point: Ends) -> Fit:
     """A local optimum has no gradient, and is not just a stop on the way to infinity.
 
     On that way the gradient falls as the cube of the weights' size, until round-off hides it.
     """
     ws, size = fit.ws, fit.ws.xp.maximum(point.size, 1.0)
-    is_stationary = norm(norm(point.gradients, 1), 1) <= 8 * ws.eps**0.5 * fit.error / size**3 + ws.round_off
+    is_stationary = point.slope <= 8 * ws.eps**0.5 * fit.error / size**3 + ws.round_off
     is_bounded = fit.is_within_tol | ((fit.error > fit.goal) & (size <= _BOUNDED[ws.itemsize] * fit.max_size))
     return fit.with_status(Status.EFFORT_SPENT).with_status(
         Status.LOCAL_OPTIMUM, where=is_stationary & is_bounded
@@ -134,8 +121,10 @@ def _newton(fit: Fit, stopping: StoppingCriteria) -> Fit:
     ws = fit.ws
 
     def freed(fit: Fit) -> Fit:
-        point = TermFit.of(fit.tensor, fit.weights, fit.vectors, fit.nonnegative, newton=True)
-        free, was_within = _with_status(*_minimized(fit, point, stopping)), fit.is_within_tol
+        free, was_within = (
+            _with_status(*_minimized(fit, fit, Objective(newton=True), stopping)),
+            fit.is_within_tol,
+        )
         # Non-negative weights cannot cancel, so they never need a penalty.
         is_usable = (free.status == int(Status.LOCAL_OPTIMUM)) | fit.nonnegative
         accepted = free.is_within_tol | (is_usable & ~was_within)
@@ -146,8 +135,9 @@ def _newton(fit: Fit, stopping: StoppingCriteria) -> Fit:
         logger.info("the terms of %d tensors diverge and cancel, so their weights are regularised", len(fit))
         # The pull of the regularisation so far, rounded so that a small change of the tensor keeps it.
         penalty = 2 ** ws.xp.round(ws.xp.log2(_regularization(fit) * fit.error**2 + ws.eps**2))
-        point = TermFit.of(fit.tensor, fit.weights, fit.vectors, newton=True, penalty=penalty)
-        return _minimized(fit, point, stopping)[0].with_status(Status.REGULARIZED)
+        return _minimized(fit, fit, Objective(newton=True, penalty=penalty), stopping)[0].with_status(
+            Status.REGULARIZED
+        )
 
     fit = update(ws, fit, fit.error > ws.round_off, freed)
     return fit.with_status(Status.LOCAL_OPTIMUM, where=fit.is_within_tol | (fit.error <= ws.round_off))

@@ -7,7 +7,7 @@ point stays and the damping rises. Each element of a batch has its own damping a
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from steroid._core.arrays import Array, divide, namespace
 from steroid._core.workspace import Workspace
@@ -62,6 +62,14 @@ def regularized_cost(error: Array, size: Array, regularization: float) -> Array:
         return error
     xp = namespace(error)
     return error * xp.exp(xp.minimum(regularization / 2 * size * size, _LARGEST_EXPONENT))
+
+
+def kernel_rules(stopping: StoppingCriteria, eps: float) -> dict[str, Any]:
+    """The numbers by which a compiled kernel runs the loop below."""
+    constants = {"tighten": _TIGHTEN, "stuck": _STUCK, "largest_exponent": _LARGEST_EXPONENT}
+    return (
+        stopping._asdict() | constants | {"eps": eps, "flat": _FLAT * eps, "nearly_zero": _NEARLY_ZERO * eps}
+    )
 
 
 def levenberg_marquardt(

@@ -33,9 +33,12 @@ def multistart(
     Returns where each start ended, and the work (B,) that each batch element's starts took together.
     """
     ends, steps = levenberg_marquardt(ws, starts, stopping, progress.step)
-    return ends, ws.xp.sum(ws.xp.reshape(steps + 0.5, (-1, batch_size)), axis=0) * (
-        _STEP_OVERHEAD + step_work
-    )
+    return ends, work_of(ws, steps, batch_size, step_work)
+
+
+def work_of(ws: Workspace, steps: Array, batch_size: int, step_work: float) -> Array:
+    """That (B,) of starts which took these steps (S B,)."""
+    return ws.xp.sum(ws.xp.reshape(steps + 0.5, (-1, batch_size)), axis=0) * (_STEP_OVERHEAD + step_work)
 
 
 def best_rows(ws: Workspace, merits: Array, batch_size: int) -> Array:
@@ -44,7 +47,7 @@ def best_rows(ws: Workspace, merits: Array, batch_size: int) -> Array:
     return ws.xp.argmin(merits, axis=0) * batch_size + ws.arange(batch_size)
 
 
-def best_start(ws: Workspace, ends: P, merits: Array, batch_size: int) -> P:
+def best_start(ws: Workspace, ends: B, merits: Array, batch_size: int) -> B:
     """Those starts themselves."""
     return ends if merits.shape[0] == batch_size else take(ws, ends, best_rows(ws, merits, batch_size))
 

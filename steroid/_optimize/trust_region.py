@@ -50,6 +50,17 @@ class _Run(Batch, Generic[P]):
     done: Array  # (B,)
 
 
+def kernel_rules(steps: int, eps: float) -> dict[str, float]:
+    """The numbers by which a compiled kernel runs the loop below."""
+    return {
+        "steps": steps,
+        "eps": eps,
+        "first_radius": FIRST_RADIUS,
+        "longest_radius": _LONGEST_RADIUS,
+        "shrink": _SHRINK,
+    }
+
+
 def trust_region(
     ws: Workspace, point: P, steps: int, each_step: Callable[[], None] = lambda: None, read_every: int = 1
 ) -> tuple[P, Array]:

@@ -1,0 +1,147 @@
+"""Symmetric eigenvalue problems by Jacobi's method, and linear systems by the LDL^T factorisation."""
+
+import numpy as np
+
+from steroid_backends._compiled.lanes import (
+    WIDTH,
+    Array,
+    anywhere,
+    carve,
+    divide,
+    helper,
+    kernel,
+    maximum,
+    numbers,
+)
+
+_NEGLIGIBLE = 2.0**-53  # an entry off the diagonal, beside the largest entry
+_MOST_SWEEPS = 30  # about seven are enough, unless an entry is NaN
+
+
+@helper
+def factorize(matrix: Array, size: int) -> None:
+    """In place, from the lower triangle: L below the diagonal, and 1 / D on it. There is no pivoting."""
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[k, i] * matrix[j, k]
+            if j < i:  # L D is kept above the diagonal
+                matrix[j, i], matrix[i, j] = total, total * matrix[j, j]
+            else:
+                matrix[i, i] = 1.0 / total
+
+
+@helper
+def substitute(factors: Array, target: Array, size: int) -> None:
+    """Replace the target by the solution."""
+    for i in range(size):
+        total = target[i]
+        for k in range(i):
+            total -= factors[i, k] * target[k]
+        target[i] = total
+    for i in range(size - 1, -1, -1):
+        total = target[i] * factors[i, i]
+        for k in range(i + 1, size):
+            total -= factors[k, i] * target[k]
+        target[i] = total
+
+
+@helper
+def _load(matrix: Array, matrices: Array, first: int) -> None:
+    """The lower triangles of eight matrices. The last one fills any spare lanes."""
+    own = numbers(matrix)
+    for lane in range(WIDTH):
+        item = min(first + lane, len(matrices) - 1)
+        for i in range(len(matrix)):
+            for j in range(i + 1):
+                own[i, j, lane] = matrices[item, i, j]
+
+
+@kernel
+def solve(matrices: Array, targets: Array, solutions: Array, is_definite: Array, memory: Array) -> None:
+    """For matrices (B, m, m) and targets (B, m, k). Only where `is_definite` is a solution reliable."""
+    count, size, columns = targets.shape
+    matrix, memory = carve(memory, (size, size))
+    target, memory = carve(memory, (size,))
+    for first in range(0, count, WIDTH):
+        used, factors, own = min(WIDTH, count - first), numbers(matrix), numbers(target)
+        _load(matrix, matrices, first)
+        factorize(matrix, size)
+        for column in range(columns):
+            for lane in range(used):
+                for i in range(size):
+                    own[i, lane] = targets[first + lane, i, column]
+            substitute(matrix, target, size)
+            for lane in range(used):
+                is_definite[first + lane] = True
+                for i in range(size):
+                    solutions[first + lane, i, column] = own[i, lane]
+                    is_definite[first + lane] &= 0 < factors[i, i, lane] < np.inf
+
+
+@helper
+def _sweep(matrix: Array, axes: Array, with_axes: bool) -> bool:
+    """Rotate each entry below the diagonal away in turn. Returns whether any was worth it."""
+    size, rotated = len(matrix), False
+    for p in range(size - 1):
+        for q in range(p + 1, size):
+            entry, half = matrix[q, p], 0.5 * (matrix[q, q] - matrix[p, p])
+            matters = abs(entry) > _NEGLIGIBLE
+            if not anywhere(matters):
+                continue
+            # A lane that has converged turns by exactly zero.
+            radius, rotated = np.sqrt(half * half + entry * entry), True
+            tangent = np.where(matters, entry / (half + np.where(half < 0.0, -radius, radius)), 0.0)
+            cosine = 1.0 / np.sqrt(1.0 + tangent * tangent)
+            sine = tangent * cosine
+            matrix[p, p] -= tangent * entry
+            matrix[q, q] += tangent * entry
+            matrix[q, p] = np.where(matters, 0.0, entry)
+            for k in range(size):
+                if k != p and k != q:
+                    first, second = (max(k, p), min(k, p)), (max(k, q), min(k, q))
+                    a, b = matrix[first], matrix[second]
+                    matrix[first], matrix[second] = cosine * a - sine * b, sine * a + cosine * b
+                if with_axes:
+                    a, b = axes[p, k], axes[q, k]
+                    axes[p, k], axes[q, k] = cosine * a - sine * b, sine * a + cosine * b
+    return rotated
+
+
+@kernel
+def eigh(matrices: Array, values: Array, vectors: Array, memory: Array) -> None:
+    """The rising eigenvalues (B, m), and the eigenvectors (B, m, m) unless that array is empty."""
+    count, size, _ = matrices.shape
+    matrix, memory = carve(memory, (size, size))
+    axes, memory = carve(memory, (size, size))
+    ranks, memory = carve(memory, (size,))
+    for first in range(0, count, WIDTH):
+        _load(matrix, matrices, first)
+        scale = abs(matrix[0, 0])
+        for i in range(size):
+            for j in range(i + 1):
+                scale = maximum(abs(matrix[i, j]), scale)
+        for i in range(size):
+            for j in range(size):
+                axes[i, j] = 1.0 * (i == j)
+            for j in range(i + 1):
+                matrix[i, j] = divide(matrix[i, j], scale)
+        for _ in range(_MOST_SWEEPS):
+            if not _sweep(matrix, axes, vectors.size > 0):
+                break
+        for i in range(size):
+            ranks[i] = 0.0
+            for j in range(size):
+                ranks[i] += np.where(
+                    matrix[j, j] <= matrix[i, i] if j < i else matrix[j, j] < matrix[i, i], 1.0, 0.0
+                )
+        for i in range(size):
+            matrix[i, i] *= scale
+        diagonal, rows, places = numbers(matrix), numbers(axes), numbers(ranks)
+        for lane in range(min(WIDTH, count - first)):
+            for i in range(size):
+                place = int(places[i, lane])
+                values[first + lane, place] = diagonal[i, i, lane]
+                for k in range(size if vectors.size else 0):
+                    vectors[first + lane, k, place] = rows[i, k, lane]

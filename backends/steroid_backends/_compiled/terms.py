@@ -1,0 +1,259 @@
+"""Levenberg-Marquardt on the terms of many tensors: the steps and the rules of the portable `descend`.
+
+A lane that finishes takes the next start, so none waits for a slow neighbour.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from steroid_backends._compiled.forms import Tables, contract, dot, expand, load_entries
+from steroid_backends._compiled.lanes import WIDTH, Array, Lanes, carve, divide, helper, kernel, numbers
+from steroid_backends._compiled.linalg import factorize, substitute
+
+
+class Point(NamedTuple):
+    rows: Array  # all of the below, end to end
+    weights: Array  # (R,)
+    vectors: Array  # (R, n)
+    gradients: Array  # (R, n)
+    hessians: Array  # (R, n, n)
+    cosines: Array  # (R, R)
+    lower: Array  # (R, R): their power d - 2
+    norms: Array  # of the residual and of the weights
+
+
+class Work(NamedTuple):
+    entries: Array  # (N,)
+    residual: Array  # (N,)
+    monomials: Array  # (R, M)
+    matrix: Array  # (R n, R n)
+    target: Array  # (R n,)
+    control: Array  # one row for each of the names below
+
+
+_DAMPING, _PENALTY, _RIDGE, _IS_FRESH, _IS_TAKEN, _COST, _MARK, _IDLE, _TRIES, _ITEM = range(10)
+
+
+def scratch_rows(table: Tables, rank: int) -> int:
+    unknowns = rank * len(table.cells)
+    return 12 * (unknowns + 1) ** 2 + (rank + 2) * len(table.counts) + _ITEM
+
+
+@helper
+def _point(memory: Array, rank: int, dim: int) -> tuple[Point, Array]:
+    weights, rest = carve(memory, (rank,))
+    vectors, rest = carve(rest, (rank, dim))
+    gradients, rest = carve(rest, (rank, dim))
+    hessians, rest = carve(rest, (rank, dim, dim))
+    cosines, rest = carve(rest, (rank, rank))
+    lower, rest = carve(rest, (rank, rank))
+    norms, rest = carve(rest, (2,))
+    rows = carve(memory, (len(memory) - len(rest),))[0]
+    return Point(rows, weights, vectors, gradients, hessians, cosines, lower, norms), rest
+
+
+@helper
+def _work(memory: Array, table: Tables, rank: int, dim: int) -> Work:
+    entries, memory = carve(memory, table.scales.shape)
+    residual, memory = carve(memory, table.scales.shape)
+    monomials, memory = carve(memory, (rank, len(table.counts)))
+    matrix, memory = carve(memory, (rank * dim, rank * dim))
+    target, memory = carve(memory, (rank * dim,))
+    return Work(entries, residual, monomials, matrix, target, carve(memory, (_ITEM + 1,))[0])
+
+
+@helper
+def _project(table: Tables, point: Point, work: Work, rules: Array) -> None:
+    """Variable projection: the least-squares weights. A start's own weights anchor its ridge."""
+    rank, ridge, is_fresh = len(point.weights), work.control[_RIDGE], work.control[_IS_FRESH] > 0.0
+    counts = table.counts[table.top :]
+    for r in range(rank):
+        total, powers = np.where(is_fresh, ridge * point.weights[r], 0.0), work.monomials[r, table.top :]
+        for k in range(len(counts)):
+            total += counts[k] * work.entries[k] * powers[k]
+        work.target[r] = total
+        for s in range(r + 1):
+            work.matrix[r, s] = point.lower[r, s] * point.cosines[r, s] * point.cosines[r, s]
+        work.matrix[r, r] += ridge + 8 * rules.eps
+    factorize(work.matrix, rank)
+    substitute(work.matrix, work.target, rank)
+    for r in range(rank):
+        own = work.target[r]
+        point.weights[r] = np.where(is_fresh, abs(own), point.weights[r]) if rules.nonnegative else own
+
+
+@helper
+def _evaluate(table: Tables, point: Point, work: Work, rules: Array) -> None:
+    """Fill in all that follows from the terms."""
+    rank, residual, counts = len(point.weights), work.residual, table.counts[table.top :]
+    for r in range(rank):
+        expand(table, point.vectors[r], work.monomials[r], len(table.counts))
+        for s in range(r + 1):
+            power = cosine = dot(point.vectors[r], point.vectors[s])
+            for _ in range(table.order - 3):
+                power *= cosine
+            point.cosines[r, s], point.lower[r, s] = cosine, power
+    if rules.projected:
+        _project(table, point, work, rules)
+    for r in range(rank):
+        source, weight, powers = (
+            residual if r else work.entries,
+            point.weights[r],
+            work.monomials[r, table.top :],
+        )
+        for k in range(len(residual)):
+            residual[k] = source[k] - weight * powers[k]
+    energy = 0.0
+    for k in range(len(residual)):
+        energy += counts[k] * residual[k] * residual[k]
+    point.norms[0], point.norms[1] = np.sqrt(energy), np.sqrt(dot(point.weights, point.weights))
+    for r in range(rank):
+        contract(table, residual, work.monomials[r], point.vectors[r], point.hessians[r], point.gradients[r])
+
+
+@helper
+def _system(order: int, point: Point, work: Work, ridge: Lanes, rules: Array) -> None:
+    """The lower triangle of the step's matrix, and its right side."""
+    (rank, dim), vectors, penalty = point.vectors.shape, point.vectors, work.control[_PENALTY]
+    for r in range(rank):
+        for s in range(r + 1):
+            plain, crossed = point.lower[r, s] * point.cosines[r, s], (order - 1) * point.lower[r, s]
+            if r == s:
+                plain += work.control[_DAMPING] + penalty
+                crossed += order * ridge + (order - 2) * penalty
+            for i in range(dim):
+                row, share = work.matrix[r * dim + i, s * dim :], crossed * vectors[s, i]
+                for j in range(dim):
+                    row[j] = share * vectors[r, j]
+                row[i] += plain
+        if rules.newton:
+            curving = divide(1.0 - order, point.weights[r])
+            for i in range(dim):
+                for j in range(i + 1):
+                    work.matrix[r * dim + i, r * dim + j] += curving * point.hessians[r, i, j]
+        for i in range(dim):
+            work.target[r * dim + i] = point.gradients[r, i] - ridge * point.weights[r] * vectors[r, i]
+
+
+@helper
+def _step(order: int, point: Point, trial: Point, work: Work, rules: Array) -> None:
+    """The trial's terms."""
+    rank, dim = point.vectors.shape
+    ridge = work.control[_PENALTY] + rules.regularization * point.norms[0] * point.norms[0]
+    work.control[_RIDGE] = ridge
+    _system(order, point, work, ridge, rules)
+    factorize(work.matrix, rank * dim)
+    substitute(work.matrix, work.target, rank * dim)
+    for r in range(rank):
+        old, vector, change, moved = (
+            point.weights[r],
+            point.vectors[r],
+            work.target[r * dim :],
+            trial.vectors[r],
+        )
+        along = dot(vector, change)
+        new, size = old + order * along, np.where(old == 0.0, 1.0, abs(old))
+        sign = np.where(old == 0.0, 0.0, np.where(old > 0.0, 1.0, -1.0))
+        for i in range(dim):
+            moved[i] = vector[i] * size + (change[i] - vector[i] * along) * sign
+        scale = divide(1.0, np.sqrt(dot(moved, moved)))
+        if rules.nonnegative:
+            new, scale = np.where(new <= 0.0, 0.0, new), np.where(new <= 0.0, 0.0, scale)
+        trial.weights[r] = new
+        for i in range(dim):
+            moved[i] *= scale
+
+
+@helper
+def _is_done(control: Array, lane: int, error: float, size: float, floor: float, rules: Array) -> bool:
+    """Take or refuse one lane's trial, and set its damping."""
+    before, damping, flat = control[_COST, lane], control[_DAMPING, lane], rules.flat
+    if rules.regularization:
+        cost = error * math.exp(min(rules.regularization / 2 * size * size, rules.largest_exponent))
+    else:
+        cost = math.sqrt(error * error + control[_PENALTY, lane] * size * size)
+    if control[_IS_FRESH, lane]:
+        control[_COST, lane] = control[_MARK, lane] = cost
+        control[_IS_TAKEN, lane], control[_IS_FRESH, lane], control[_DAMPING, lane] = 1, 0, rules.damping
+        control[_IDLE, lane] = control[_TRIES, lane] = 0
+        return bool(not cost > floor or rules.steps == 0)
+    control[_TRIES, lane] += 1
+    control[_IS_TAKEN, lane] = cost <= before + flat
+    if control[_IS_TAKEN, lane]:
+        control[_COST, lane], control[_DAMPING, lane] = (
+            cost,
+            max(damping * min(cost / before, rules.relax), 4 * flat),
+        )
+        control[_IDLE, lane] += 1
+        if cost < (1 - rules.gain) * control[_MARK, lane] - flat:
+            control[_MARK, lane], control[_IDLE, lane] = cost, 0
+        has_ended = control[_IDLE, lane] >= rules.window or cost <= floor
+    else:
+        control[_DAMPING, lane] = rules.tighten * damping
+        has_ended = control[_DAMPING, lane] >= rules.stuck or before < rules.nearly_zero
+    return bool(has_ended or control[_TRIES, lane] >= rules.steps)
+
+
+@kernel
+def refine(
+    table: Tables,
+    coordinates: Array,
+    terms: Array,
+    each: Array,
+    first: int,
+    rules: Array,
+    ends: Array,
+    memory: Array,
+) -> None:
+    """Move the `terms` (P, 1 + n, R), weights above vectors, in place. They are the starts from `first` on.
+
+    `each` (P, 3) has the penalties, the floors and the ridges. `ends` (P, 4) gets the errors, the norms of
+    the weights and of the gradients, and the steps tried.
+    """
+    count, dim, rank = len(terms), terms.shape[1] - 1, terms.shape[2]
+    point, memory = _point(memory, rank, dim)
+    trial, memory = _point(memory, rank, dim)
+    work = _work(memory, table, rank, dim)
+    control, norms, waiting = numbers(work.control), numbers(trial.norms), 0
+    work.control[_ITEM] = -1.0
+    while True:
+        busy = 0
+        for lane in range(WIDTH):
+            if control[_ITEM, lane] < 0 and waiting < count:
+                load_entries(table, work.entries, lane, coordinates, first + waiting, 1.0)
+                for r in range(rank):
+                    numbers(trial.weights)[r, lane] = terms[waiting, 0, r]
+                    for i in range(dim):
+                        numbers(trial.vectors)[r, i, lane] = terms[waiting, 1 + i, r]
+                control[_PENALTY, lane], control[_RIDGE, lane] = each[waiting, 0], each[waiting, 2]
+                control[_ITEM, lane], control[_IS_FRESH, lane], waiting = waiting, 1, waiting + 1
+            busy += control[_ITEM, lane] >= 0
+        if not busy:
+            return
+        _evaluate(table, trial, work, rules)
+        finished = 0
+        for lane in range(WIDTH):
+            item = int(control[_ITEM, lane])
+            if item >= 0:
+                floor = max(each[item, 1], rules.flat)
+                finished |= _is_done(control, lane, norms[0, lane], norms[1, lane], floor, rules) << lane
+        is_taken = work.control[_IS_TAKEN] > 0.0
+        for k in range(len(point.rows)):
+            point.rows[k] = np.where(is_taken, trial.rows[k], point.rows[k])
+        for lane in range(WIDTH):
+            if finished >> lane & 1:
+                item, slope = int(control[_ITEM, lane]), 0.0
+                for r in range(rank):
+                    terms[item, 0, r] = numbers(point.weights)[r, lane]
+                    for i in range(dim):
+                        terms[item, 1 + i, r] = numbers(point.vectors)[r, i, lane]
+                        slope += numbers(point.gradients)[r, i, lane] ** 2
+                ends[item, 0], ends[item, 1] = numbers(point.norms)[0, lane], numbers(point.norms)[1, lane]
+                ends[item, 2], ends[item, 3], control[_ITEM, lane] = (
+                    math.sqrt(slope),
+                    control[_TRIES, lane],
+                    -1,
+                )
+        _step(table.order, point, trial, work, rules)

@@ -1,0 +1,56 @@
+"""The NumPy backend with compiled kernels for long batches of tiny problems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from steroid_backends._compiled import loops
+from steroid_backends.numpy import Array, NumPyBackend
+
+_LARGEST_EIGH, _LARGEST_SYSTEM = 16, 48  # rows; for more, LAPACK is as quick
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set", name="numba")
+
+
+class NumbaBackend(NumPyBackend):
+    """Each kernel has a portable version, whose steps and rules it follows. It computes in float64."""
+
+    @property
+    def compiled_loops(self) -> Any:
+        """What the searches call in place of their own innermost loops."""
+        return loops
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        return loops.eigh(matrices, True) if _is_tiny(matrices, _LARGEST_EIGH) else super().eigh(matrices)
+
+    def eigvalsh(self, matrices: Array) -> Any:
+        return (
+            loops.eigh(matrices, False)[0]
+            if _is_tiny(matrices, _LARGEST_EIGH)
+            else super().eigvalsh(matrices)
+        )
+
+    def factorize(self, matrices: Array) -> Callable[[Array], Array]:
+        with_pivots = super().factorize
+        if matrices.ndim != 3 or not _is_tiny(matrices, _LARGEST_SYSTEM):
+            return with_pivots(matrices)
+
+        def solve(targets: Array) -> Any:
+            if targets.shape[:-1] != matrices.shape[:-1] or not targets.size:
+                return with_pivots(matrices)(targets)
+            solutions, is_definite = loops.solve(matrices, targets)
+            if not is_definite.all():
+                solutions[~is_definite] = with_pivots(matrices[~is_definite])(targets[~is_definite])
+            return solutions
+
+        return solve
+
+    def solve(self, matrices: Array, targets: Array) -> Any:
+        is_tiny = _is_tiny(matrices, _LARGEST_SYSTEM)
+        return self.factorize(matrices)(targets) if is_tiny else super().solve(matrices, targets)
+
+
+def _is_tiny(matrices: Array, most: int) -> bool:
+    return matrices.size > 0 and matrices.shape[-1] <= most
