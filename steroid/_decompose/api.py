@@ -94,7 +94,7 @@ def decompose(
     backend : str or Backend, optional
         Where to compute. By default, in the tensor's own library.
     workers : int, optional
-        The CPU threads that share a batch's chunks. By default as many as BLAS may use, and 1 inside a
+        The CPU threads that share a batch's chunks. By default as many as the process may use, and 1 in a
         Dask task. The result does not depend on it.
     progress : bool
         Show a bar: of passes and iterations, or for a batch of its batch elements, with the time left.
