@@ -31,7 +31,7 @@ def count(name, call, *released):
     row(name, *cells, *["-"] * (not released))
 
 
-class Staying(type(release._core.registry.resolve("torch"))):
+class Staying(type(release._kernels.registry.resolve("torch"))):
     """The release's backend, on the device and with the same blocks."""
 
     def adopt(self, array, to_host):

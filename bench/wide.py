@@ -35,14 +35,14 @@ for dim, rank, level in ((30, 20, 0.1), (50, 10, 0.05)):
         clean.values + level * clean.norm() / noise.norm() * noise.values, dim, 4
     )
     matrix, call = rng.standard_normal((comb(dim + 1, 2),) * 2), partial(steroid.low_rank, tensor, rank)
-    ours, unit = side_by_side(call, partial(np.linalg.eigh, matrix + matrix.T), calls=2)
-    theirs, _ = timed(partial(release.low_rank, released(tensor), rank))
+    old = partial(release.low_rank, released(tensor), rank)
+    ours, theirs, unit = side_by_side(call, old, partial(np.linalg.eigh, matrix + matrix.T), calls=1)
     row(
         f"{dim}, {rank}, {level:.0%}",
         f"{call().residual:.4f}",
         duration(ours),
         f"{ours / unit:.2f}",
-        f"{theirs / unit:.0f}",
+        f"{theirs / unit:.2f}",
     )
 
 

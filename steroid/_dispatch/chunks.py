@@ -34,8 +34,10 @@ def map_chunks(job: Job, work: Callable[[Array, slice], T], cost: Cost, stack: i
     with ws.scope():
         entries = job.entries(stack)
     each = cost.held + cost.used
-    step = budget.how_many(
-        _SIDE_BY_SIDE * each + cost.held, min(batch_size, cost.blocks * ws.block_bytes // each)
+    longest = min(batch_size, cost.blocks * ws.block_bytes // each)
+    step = max(
+        budget.how_many(_SIDE_BY_SIDE * each + cost.held, longest),
+        min(_MANY, budget.how_many(_SIDE_BY_SIDE * cost.held + cost.used, longest)),
     )
     # No short chunk at the end.
     step = math.ceil(batch_size / math.ceil(batch_size / step)) if batch_size else step

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from steroid._core.arrays import Array, norm
+from steroid._eigenpairs.sphere import COMPILED_DIM
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.least_squares import ProjectedFit, TermFit, is_direct
 from steroid._optimize.batch import Batch, repeat
@@ -40,7 +41,12 @@ def descend(
 ) -> tuple[Ends, Array]:
     """The ends of starts (S B, R) and (S B, n, R) for the fit's tensors, and the work (B,)."""
     (ws, dim, order), rank = fit.space, vectors.shape[-1]
-    is_tiny = isinstance(fit.tensor, Packed) and order > 2 and 0 < dim * rank <= _COMPILED_UNKNOWNS
+    is_tiny = (
+        isinstance(fit.tensor, Packed)
+        and order > 2
+        and dim <= COMPILED_DIM
+        and 0 < dim * rank <= _COMPILED_UNKNOWNS
+    )
     ends, steps = (_compiled if ws.compiled and is_tiny else _portable)(
         fit, weights, vectors, objective, stopping
     )

@@ -41,6 +41,7 @@ _RESCALINGS = 3
 _GAUSS_NEWTON_STEPS, _NEWTON_STEPS = 12, 25  # the second at effort 1
 _UNSETTLED = 1e-3  # a gradient that still moves the vectors in their third digit
 _INDEPENDENT = 0.01  # the share of a term that must lie outside the span of the others
+_TIE = 1e-9  # of terms this alike the first is taken, so that round-off does not choose
 _COLUMN_COPIES = 40  # of n by width, at the most
 
 
@@ -76,7 +77,8 @@ def implicit_terms(
 def dominant_vector(form: Implicit, nonnegative: bool, context: Context) -> Array:
     """That (1, n, 1) of the best single term, by the search of `z_eigenpairs`."""
     ws, peaks = form.space.ws, _peaks(form, 1, nonnegative, context)[None, ...]
-    return ws.columns(peaks, ws.xp.argmax(ws.xp.abs(form.values(peaks)), axis=1, keepdims=True))
+    sizes = ws.xp.abs(form.values(peaks)) * (1 - _TIE * ws.cast(ws.arange(peaks.shape[-1])))
+    return ws.columns(peaks, ws.xp.argmax(sizes, axis=1, keepdims=True))
 
 
 def _peaks(form: Implicit, count: int, nonnegative: bool, context: Context) -> Array:
@@ -185,7 +187,7 @@ def _pursuit(
         gains = np.where(usable, correlations**2 / np.maximum(lengths, _INDEPENDENT), 0)
         if not gains.any():
             break
-        chosen.append(best := gains.argmax())
+        chosen.append(best := np.argmax(gains >= (1 - _TIE) * gains.max()))
         share = rest[best] / lengths[best]
         correlations, rest = correlations - share * correlations[best], rest - np.outer(share, rest[best])
     places = np.array(chosen, dtype=np.int64)
