@@ -194,7 +194,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*")
     parser.add_argument("--release", action="store_true", help="score the release instead")
-    parser.add_argument("--first-seed", type=int, default=1000, help="the searches were tuned on those below")
+    parser.add_argument("--first-seed", type=int, default=2000, help="the searches were tuned on those below")
     options = parser.parse_args()
     package = steroid
     if options.release:
