@@ -99,7 +99,7 @@ def implicit_extremes(form: Implicit, count: int, sign: float, certify: bool, co
         vectors = ws.pad(leading_subspace(form, 1, context.progress, sign)[None, ...], count)
         return Extremes(vectors, None, ws.zeros(1) == 0, ws.zeros(1) + form.norm_bound())
     if isinstance(form, Sparse) and is_disconnected(form.entries.indices, dim):
-        return _by_components(form, count, sign, certify, context)
+        return by_components(form, count, sign, certify, context)
     return _as_a_whole(form, count, sign, context)
 
 
@@ -132,16 +132,21 @@ def _as_a_whole(form: Implicit, count: int, sign: float, context: Context) -> Ex
     return Extremes(known.vectors, None, saturated, ws.zeros(1) + form.norm_bound() * (1 + ws.round_off))
 
 
-def _by_components(form: Sparse, count: int, sign: float, certify: bool, context: Context) -> Extremes:
-    """The maxima with positive values, component by component. The whole tensor supplies any others."""
+def by_components(
+    form: Sparse, count: int, sign: float, certify: bool, context: Context, only_small: bool = False
+) -> Extremes:
+    """The maxima with positive values, component by component. The whole tensor supplies any others.
+
+    With `only_small`, just the highest maximum of each component that can be packed, which is quick.
+    """
     (ws, dim, _), to_host = form.space, form.space.ws.backend.to_host
     best: list[tuple[float, Array, Array]] = []  # a height, a component's variables, and the vector on them
     doubts, bound = [-np.inf], 0.0  # for each unsaturated search, the most that it may have missed
     for part, shapes, norms, variables in components(form, context.effort):
-        if len(best) == count and norms.max() <= best[-1][0]:
+        if (only_small and isinstance(part, Sparse)) or (len(best) == count and norms.max() <= best[-1][0]):
             continue
         if isinstance(part, Packed):
-            found = packed_extremes(part, count, sign, certify, context)
+            found = packed_extremes(part, 1 if only_small else count, sign, certify, context)
         else:
             found = _as_a_whole(part, count, sign, context)
         heights = sign * to_host(part.values(found.vectors))[shapes] * norms[:, None]
@@ -159,7 +164,7 @@ def _by_components(form: Sparse, count: int, sign: float, certify: bool, context
         ws.from_host(columns),
         ws.zeros(1) < float(max(doubts) <= (best[-1][0] if len(best) == count else 0)),
     )
-    if len(best) < count:
+    if len(best) < count and not only_small:
         known = ImplicitMaxima(form, count, sign, context)(form)
         [others] = ws.xp.nonzero(known.heights[0, :] <= SAME_VALUE * context.tol)
         vectors = ws.pad(ws.xp.concat([vectors, ws.gather(known.vectors, others)], axis=-1), 2 * count)[

@@ -5,7 +5,9 @@ range finder, and the whole tensor takes part only through its contractions.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from steroid._core.progress import warn
 from steroid._core.status import Status
 from steroid._dispatch.assemble import Solved
 from steroid._eigenpairs.data_starts import data_starts
-from steroid._eigenpairs.method import implicit_extremes
+from steroid._eigenpairs.method import Extremes, by_components, implicit_extremes
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.pipeline import fit_terms
@@ -85,7 +87,11 @@ def _peaks(form: Implicit, count: int, nonnegative: bool, context: Context) -> A
     """The highest maxima and, where they give other terms, the lowest minima: (n, k), padded with zeros."""
     signs = (1.0,) if nonnegative or form.space.order % 2 else (1.0, -1.0)
     unit = form.over(form.norm_bound() or 1.0)
-    found = [implicit_extremes(unit, count, sign, False, context).vectors[0, ...] for sign in signs]
+    # For one term they are the answer. For more they are only candidates, beside the data's own starts.
+    search: Callable[..., Extremes] = (
+        implicit_extremes if count == 1 else partial(by_components, only_small=True)
+    )
+    found = [search(unit, count, sign, False, context).vectors[0, ...] for sign in signs]
     return form.space.ws.xp.concat(found, axis=1)
 
 
@@ -137,14 +143,24 @@ def _core_tolerance(form: Implicit, axes: Array, length: float, must_reach: bool
 
 
 def _or_from_the_data(fit: Fit, rank: int) -> Fit:
-    """Terms that touch few variables do not show in any subspace. Choose among them and the fit's own."""
+    """Terms that touch few variables do not show in any subspace. The data's own starts find them."""
+    form, context = _form(fit), fit.context
+    starts = data_starts(form, 2 * rank, float(fit.nonnegative), context.progress)
+    fit = _or_among(fit, rank, next(starts, fit.ws.zeros(form.space.dim, 0)))
+    if not isinstance(form, Sparse) or not (
+        rank == 1 or is_disconnected(form.entries.indices, form.space.dim)
+    ):
+        return fit
+    explained = float(form.minus(fit.weights, fit.vectors).explained()[0]) if fit.width else 0.0
+    if explained >= (1 - fit.ws.eps**0.5) * form.squared_norm():
+        return fit
+    return _or_among(fit, rank, _peaks(form, rank, fit.nonnegative, context))
+
+
+def _or_among(fit: Fit, rank: int, candidates: Array) -> Fit:
+    """The fit, or a better choice among its own vectors and these (n, k)."""
     ws, form, count = fit.ws, _form(fit), fit.width
-    found = next(
-        data_starts(form, 2 * rank, float(fit.nonnegative), fit.context.progress), ws.zeros(form.space.dim, 0)
-    )
-    pool = ws.xp.concat([fit.vectors[0, ...], found], axis=1)
-    if isinstance(form, Sparse) and (rank == 1 or is_disconnected(form.entries.indices, form.space.dim)):
-        pool = ws.xp.concat([pool, _peaks(form, rank, fit.nonnegative, fit.context)], axis=1)
+    pool = ws.xp.concat([fit.vectors[0, ...], candidates], axis=1)
     if not pool.shape[1]:
         return fit
     values, gram = _normal_equations(form, pool)
