@@ -25,7 +25,7 @@ from steroid._decouple.starts import (
     with_outputs,
 )
 from steroid._optimize.batch import take
-from steroid._optimize.levenberg_marquardt import StoppingCriteria
+from steroid._optimize.levenberg_marquardt import StoppingCriteria, levenberg_marquardt
 from steroid._optimize.multistart import (
     NEARLY_EXACT,
     PRUNING_SHARE,
@@ -33,8 +33,8 @@ from steroid._optimize.multistart import (
     best_start,
     goal_within,
     leave_one_out,
-    multistart,
     prune,
+    work_of,
 )
 
 _ALMOST_EXACT = 1e-6  # an error from which a fit is bound to become exact
@@ -152,10 +152,8 @@ class BranchSearch:
 
     def minimized(self, starts: BranchFit, stopping: StoppingCriteria) -> BranchFit:
         """Where each start ends."""
-        ends, work = multistart(
-            self.ws, starts, 1, stopping, self._step_work(starts.count), self.context.progress
-        )
-        self.work += float(work[0])
+        ends, steps = levenberg_marquardt(self.ws, starts, stopping, self.context.progress.step)
+        self.work += float(work_of(self.ws, steps, 1, self._step_work(starts.count))[0])
         return ends
 
     def best(self, fits: BranchFit) -> BranchFit:

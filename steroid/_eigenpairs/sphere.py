@@ -22,7 +22,6 @@ from steroid._tensor.packed import Hessians, Packed, contraction_bytes
 from steroid._tensor.space import Space
 
 _SOLVING_STEPS = 2000
-COMPILED_DIM = 4  # the most dimensions for a compiled kernel, which holds all monomials of a vector
 _READ_EVERY = 4  # steps: of many starts, some always need that many more
 
 
@@ -91,8 +90,8 @@ def maximize(
 
     Returns the points, and which (P,) have converged.
     """
-    ws, dim, order = form.space
-    if not (ws.compiled and isinstance(form, Packed) and order > 2 and 1 < dim <= COMPILED_DIM):
+    ws, _, order = form.space
+    if not (isinstance(form, Packed) and form.has_compiled_loops):
         return trust_region(ws, Points.of(form, vectors, signs), steps, each_step, _spacing(vectors))
     sign, starts = _as_starts(ws, signs[:, None, :]), _as_starts(ws, vectors)[..., 0]
     converged, *ends, matrices = ws.compiled.maximize_forms(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from steroid._core.arrays import Array, norm
-from steroid._eigenpairs.sphere import COMPILED_DIM
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.least_squares import ProjectedFit, TermFit, is_direct
 from steroid._optimize.batch import Batch, repeat
@@ -40,16 +39,10 @@ def descend(
     fit: Fit, weights: Array | None, vectors: Array, objective: Objective, stopping: StoppingCriteria
 ) -> tuple[Ends, Array]:
     """The ends of starts (S B, R) and (S B, n, R) for the fit's tensors, and the work (B,)."""
-    (ws, dim, order), rank = fit.space, vectors.shape[-1]
-    is_tiny = (
-        isinstance(fit.tensor, Packed)
-        and order > 2
-        and dim <= COMPILED_DIM
-        and 0 < dim * rank <= _COMPILED_UNKNOWNS
-    )
-    ends, steps = (_compiled if ws.compiled and is_tiny else _portable)(
-        fit, weights, vectors, objective, stopping
-    )
+    (ws, dim, _), rank = fit.space, vectors.shape[-1]
+    is_compiled = isinstance(fit.tensor, Packed) and fit.tensor.has_compiled_loops
+    loop = _compiled if is_compiled and 0 < dim * rank <= _COMPILED_UNKNOWNS else _portable
+    ends, steps = loop(fit, weights, vectors, objective, stopping)
     solving = (rank * dim) ** 3 if is_direct(dim, rank) else 2000 * rank**2 * dim
     return ends, work_of(ws, steps, len(fit), float(30 * rank * min(fit.space.size, sys.maxsize) + solving))
 

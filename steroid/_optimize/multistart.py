@@ -9,10 +9,8 @@ from dataclasses import dataclass
 from typing import Generic
 
 from steroid._core.arrays import Array
-from steroid._core.progress import Progress
 from steroid._core.workspace import Workspace
 from steroid._optimize.batch import B, Batch, in_order, split, take
-from steroid._optimize.levenberg_marquardt import P, StoppingCriteria, levenberg_marquardt
 
 WORK = 6e11  # operations at effort 1: about half a minute on two cores
 PRUNING_SHARE = 2  # times that: a fit that took all the effort to find may still be shortened
@@ -20,24 +18,8 @@ NEARLY_EXACT = 1e-3  # an error from which a fit may still become exact
 _STEP_OVERHEAD = 2e7  # the operations that the calls of one step are worth, however small its arrays
 
 
-def multistart(
-    ws: Workspace,
-    starts: P,
-    batch_size: int,
-    stopping: StoppingCriteria,
-    step_work: float,
-    progress: Progress,
-) -> tuple[P, Array]:
-    """Levenberg-Marquardt from `starts`, which hold a batch several times over.
-
-    Returns where each start ended, and the work (B,) that each batch element's starts took together.
-    """
-    ends, steps = levenberg_marquardt(ws, starts, stopping, progress.step)
-    return ends, work_of(ws, steps, batch_size, step_work)
-
-
 def work_of(ws: Workspace, steps: Array, batch_size: int, step_work: float) -> Array:
-    """That (B,) of starts which took these steps (S B,)."""
+    """The work (B,) of each batch element's starts, which took these steps (S B,)."""
     return ws.xp.sum(ws.xp.reshape(steps + 0.5, (-1, batch_size)), axis=0) * (_STEP_OVERHEAD + step_work)
 
 

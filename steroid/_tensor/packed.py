@@ -11,6 +11,8 @@ from steroid._tensor.form import Expansion, Form, as_batch, as_columns
 from steroid._tensor.power_matrix import sum_of_powers
 from steroid._tensor.space import Space
 
+_COMPILED_DIM = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Packed(Form):
@@ -19,6 +21,12 @@ class Packed(Form):
     @classmethod
     def of(cls, space: Space, coordinates: Array) -> Self:
         return cls(space, False, coordinates)
+
+    @property
+    def has_compiled_loops(self) -> bool:
+        """Whether the backend's compiled searches take this form. They hold all monomials of a vector."""
+        ws, dim, order = self.space
+        return ws.compiled is not None and order > 2 and 1 < dim <= _COMPILED_DIM
 
     def norms(self) -> Array:
         return norm(self.coordinates, 1)
