@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 import scan
 import steroid
 from harness import duration, host, options, place, rng, row, table, timed
-from release import release, released
+from release import FIRST_COMMIT, load_release, release, released
 
-VOXELS, FEW = 100_000, 5000
+VOXELS, FEW, COMPARED = 100_000, 5000, 400
 CALLS = [
     *((f"`low_rank`, rank {rank}", 4, "low_rank", {"rank": rank}) for rank in (1, 2, 3)),
     ("`low_rank`, rank 3", 8, "low_rank", {"rank": 3}),
@@ -33,6 +33,7 @@ def in_units(call, count, rounds):
     return duration(times[0]), f"{times[0] / times[1]:.2g}"
 
 
+releases = release, load_release(FIRST_COMMIT)
 matrices = rng.standard_normal((3 * FEW, 6, 6))
 unit = partial(np.linalg.eigh, matrices + matrices.mT)
 with threadpool_limits(1):
@@ -43,7 +44,9 @@ with threadpool_limits(1):
         plain = partial(getattr(steroid, name), few, backend=options.backend, **own)
         old, worse = partial(getattr(release, name), released(few), **own), "-"
         if name == "low_rank":
-            worse = f"{np.mean(host(ours().residual)[:FEW] > host(old().residual) + 1e-3):.1%}"
+            some = field(order, COMPARED)
+            best = np.minimum(*(host(it.low_rank(released(some, it), **own).residual) for it in releases))
+            worse = f"{np.mean(host(ours().residual)[:COMPARED] > best + 1e-3):.1%}"
         row(
             title,
             order,

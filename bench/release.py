@@ -8,17 +8,17 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-COMMIT = "f151e79"
+COMMIT, FIRST_COMMIT = "f151e79", "0f26cf7"
 
 
 def _modules():
     return {name: sys.modules.pop(name) for name in list(sys.modules) if name.startswith("steroid")}
 
 
-def _load():
+def load_release(commit):
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder)
-    archive = subprocess.check_output(["git", "archive", COMMIT], cwd=Path(__file__).parents[1])
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     ours, path = _modules(), list(sys.path)
     sys.path[:0] = [folder, f"{folder}/backends"]
@@ -34,9 +34,9 @@ def _load():
         sys.path[:] = path
 
 
-release = _load()
+release = load_release(COMMIT)
 
 
-def released(tensor):
+def released(tensor, package=release):
     """A packed tensor as the release's own type."""
-    return release.SymmetricTensor(tensor.values, tensor.dim, tensor.order)
+    return package.SymmetricTensor(tensor.values, tensor.dim, tensor.order)

@@ -83,13 +83,17 @@ class Maxima:
         heights, flat = (
             per_element(ws, array[:, None, None], batch_size)[:, 0, :] for array in (heights, flat)
         )
-        pooled = replace(
+
+        def pooled(known: Array, found: Array) -> Array:
+            return xp.concat([ws.arranged(known, starts.shape[1]), found], axis=-1)
+
+        pool = replace(
             peaks,
-            heights=xp.concat([peaks.heights, heights], axis=1),
-            vectors=xp.concat([peaks.vectors, per_element(ws, points.vector, batch_size)], axis=2),
-            flat=xp.concat([peaks.flat, flat], axis=1),
+            heights=pooled(peaks.heights, heights),
+            vectors=pooled(peaks.vectors, per_element(ws, points.vector, batch_size)),
+            flat=pooled(peaks.flat, flat),
         )
-        best = self._highest_distinct(pooled)
+        best = self._highest_distinct(pool)
         gained = xp.any(best.heights > peaks.heights + SAME_VALUE * self.tol, axis=1)
         return replace(best, fruitless=xp.where(gained, 0.0, peaks.fruitless + 1))
 
@@ -141,12 +145,14 @@ class Maxima:
         ws, _, order = pool.form.space
         xp, heights, picks = ws.xp, pool.heights, []
         any_flat = bool(xp.any(pool.flat))
-        for _ in range(self.count):
+        while True:
             best = xp.argmax(heights, axis=1, keepdims=True)
             height, flat = (ws.take_along(array, best) for array in (heights, pool.flat))
             vector = ws.columns(pool.vectors, best) * ws.cast(xp.isfinite(height))[:, None, :]
             picks.append((height, vector, flat))
-            cosines = xp.sum(vector * pool.vectors, axis=1)
+            if len(picks) == self.count:
+                break
+            cosines = ws.matmul(vector.mT, pool.vectors)[:, 0, :]
             copies = (cosines if order % 2 else xp.abs(cosines)) > 1 - closeness(ws.eps)
             if any_flat:
                 level = flat & pool.flat & (heights >= height - SAME_VALUE * self.tol)

@@ -46,6 +46,8 @@ def test_eigh(rng, size, dtype):
     assert values.dtype == vectors.dtype == dtype
     scales = np.abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-37
     np.testing.assert_allclose(values / scales[:, 0], np.linalg.eigvalsh(matrices / scales), atol=size * tol)
+    alone = resolve("numba").eigvalsh(matrices) / scales[:, 0]
+    np.testing.assert_allclose(alone, np.linalg.eigvalsh(matrices / scales), atol=size * tol)
     np.testing.assert_allclose(vectors * values[:, None] @ vectors.mT / scales, matrices / scales, atol=tol)
     np.testing.assert_allclose(vectors.mT @ vectors, np.broadcast_to(np.eye(size), vectors.shape), atol=tol)
 

@@ -1,1 +1,1 @@
-"""Numba kernels for long batches of tiny problems. Each works on eight problems abreast, in float64."""
+"""Numba kernels for long batches of tiny problems. Each works on sixteen problems abreast, in float64."""

@@ -7,7 +7,7 @@ from steroid_backends._compiled.lanes import WIDTH, Array, Lanes, carve, helper,
 
 @helper
 def _values(coordinates: Array, first: int, sign: float, powers: Array, own: Array, values: Array) -> None:
-    """Those (G,) of eight tensors, at directions with these powers (G, N)."""
+    """Those (G,) of a group of tensors, at directions with these powers (G, N)."""
     for lane in range(WIDTH):
         for k in range(len(own)):
             numbers(own)[k, lane] = sign * coordinates[min(first + lane, len(coordinates) - 1), k]

@@ -1,4 +1,4 @@
-"""A Numba type for eight numbers in one vector register, so that a kernel reads like scalar code.
+"""A Numba type for sixteen numbers in vector registers, so that a kernel reads like scalar code.
 
 Each lane holds one problem. No operation mixes lanes, so no result depends on its neighbours.
 """
@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-WIDTH = 8
+WIDTH = 16
 Array: TypeAlias = Any
 Lanes: TypeAlias = Any
 
@@ -119,6 +119,8 @@ _define(operator.neg, (_LANES,), _LANES, lambda builder, value: builder.fneg(val
 _define(abs, (_LANES,), _LANES, _llvm("fabs"))
 _define(np.sqrt, (_LANES,), _LANES, _llvm("sqrt"))
 _define(operator.and_, (_MASK, _MASK), _MASK, lambda builder, left, right: builder.and_(left, right))
+_define(operator.or_, (_MASK, _MASK), _MASK, lambda builder, left, right: builder.or_(left, right))
+_define(operator.invert, (_MASK,), _MASK, lambda builder, mask: builder.xor(mask, _FLAGS([1] * WIDTH)))
 _define(np.where, (_MASK, _LANES, _LANES), _LANES, lambda builder, *values: builder.select(*values))
 
 
@@ -176,3 +178,8 @@ def divide(above: Lanes, below: Lanes) -> Lanes:
 @helper
 def maximum(first: Lanes, second: Lanes) -> Lanes:
     return np.where(first > second, first, second)
+
+
+@helper
+def minimum(first: Lanes, second: Lanes) -> Lanes:
+    return np.where(first < second, first, second)

@@ -1,13 +1,18 @@
-"""Symmetric eigenvalue problems by Jacobi's method, and linear systems by the LDL^T factorisation."""
+"""Linear systems by the LDL^T factorisation, and symmetric eigenvalue problems.
+
+Eigenvectors come from Jacobi's method. Eigenvalues alone come several times quicker from a tridiagonal form,
+by the root-free QL method of Pal, Walker and Kahan (Parlett, The Symmetric Eigenvalue Problem, chapter 8).
+"""
 
 import numpy as np
 
+from steroid_backends._compiled.forms import dot
 from steroid_backends._compiled.lanes import (
     WIDTH,
     Array,
+    Lanes,
     anywhere,
     carve,
-    divide,
     helper,
     kernel,
     maximum,
@@ -15,6 +20,7 @@ from steroid_backends._compiled.lanes import (
 )
 
 _NEGLIGIBLE = 2.0**-53  # an entry off the diagonal, beside the largest entry
+_TINY = 2.0**-1000
 _MOST_SWEEPS = 30  # about seven are enough, unless an entry is NaN
 
 
@@ -49,7 +55,7 @@ def substitute(factors: Array, target: Array, size: int) -> None:
 
 @helper
 def _load(matrix: Array, matrices: Array, first: int) -> None:
-    """The lower triangles of eight matrices. The last one fills any spare lanes."""
+    """The lower triangles of a group of matrices. The last one fills any spare lanes."""
     own = numbers(matrix)
     for lane in range(WIDTH):
         item = min(first + lane, len(matrices) - 1)
@@ -81,7 +87,7 @@ def solve(matrices: Array, targets: Array, solutions: Array, is_definite: Array,
 
 
 @helper
-def _sweep(matrix: Array, axes: Array, with_axes: bool) -> bool:
+def _sweep(matrix: Array, axes: Array) -> bool:
     """Rotate each entry below the diagonal away in turn. Returns whether any was worth it."""
     size, rotated = len(matrix), False
     for p in range(size - 1):
@@ -103,10 +109,62 @@ def _sweep(matrix: Array, axes: Array, with_axes: bool) -> bool:
                     first, second = (max(k, p), min(k, p)), (max(k, q), min(k, q))
                     a, b = matrix[first], matrix[second]
                     matrix[first], matrix[second] = cosine * a - sine * b, sine * a + cosine * b
-                if with_axes:
-                    a, b = axes[p, k], axes[q, k]
-                    axes[p, k], axes[q, k] = cosine * a - sine * b, sine * a + cosine * b
+                a, b = axes[p, k], axes[q, k]
+                axes[p, k], axes[q, k] = cosine * a - sine * b, sine * a + cosine * b
     return rotated
+
+
+@helper
+def _tridiagonalize(matrix: Array, squares: Array, image: Array) -> None:
+    """By Householder reflections, on the lower triangle. `squares` gets those of the subdiagonal."""
+    for last in range(len(matrix) - 1, 0, -1):
+        normal = matrix[last, :last]
+        energy = squares[last - 1] = dot(normal, normal)
+        if last == 1:
+            return
+        length = np.where(normal[last - 1] < 0.0, -np.sqrt(energy), np.sqrt(energy))
+        scale = np.where(energy > _NEGLIGIBLE**2, 1.0 / (energy + length * normal[last - 1]), 0.0)
+        normal[last - 1] += length
+        for i in range(last):
+            total = matrix[i, i] * normal[i]
+            for j in range(i):
+                total += matrix[i, j] * normal[j]
+                image[j] += matrix[i, j] * normal[i]
+            image[i] = total
+        along = 0.5 * scale * dot(normal, image)
+        for i in range(last):
+            image[i] = scale * (image[i] - along * normal[i])
+            for j in range(i + 1):
+                matrix[i, j] -= normal[i] * image[j] + image[i] * normal[j]
+
+
+@helper
+def _ql_step(matrix: Array, squares: Array, top: int) -> bool:
+    """One step with Wilkinson's shift, on the rows from `top` on. Returns whether any lane needed it."""
+    matters, last = squares[top] > _NEGLIGIBLE**2, len(matrix) - 1
+    if not anywhere(matters):
+        return False
+    half = 0.5 * (matrix[top + 1, top + 1] - matrix[top, top])
+    radius = np.sqrt(half * half + squares[top])
+    shift = matrix[top, top] - squares[top] / (half + np.where(half < 0.0, -radius, radius))
+    gamma = matrix[last, last] - shift
+    pivot = gamma * gamma
+    cosine: Lanes = 1.0  # both are squared
+    sine: Lanes = 0.0
+    for i in range(last - 1, top - 1, -1):
+        # Where the matrix splits, this starts the step anew on the upper block.
+        square = maximum(squares[i], _NEGLIGIBLE**4)
+        total = pivot + square
+        if i < last - 1:
+            squares[i + 1] = np.where(matters, sine * total, squares[i + 1])
+        earlier, inverse, old = cosine, 1.0 / total, gamma
+        cosine, sine = pivot * inverse, square * inverse
+        gamma = cosine * (matrix[i, i] - shift) - sine * old
+        matrix[i + 1, i + 1] = np.where(matters, old + (matrix[i, i] - gamma), matrix[i + 1, i + 1])
+        pivot = np.where(pivot > _NEGLIGIBLE**12, gamma * gamma * (total / pivot), earlier * square)
+    squares[top] = np.where(matters, sine * pivot, squares[top])
+    matrix[top, top] = np.where(matters, shift + gamma, matrix[top, top])
+    return True
 
 
 @kernel
@@ -122,14 +180,23 @@ def eigh(matrices: Array, values: Array, vectors: Array, memory: Array) -> None:
         for i in range(size):
             for j in range(i + 1):
                 scale = maximum(abs(matrix[i, j]), scale)
+        scale = maximum(_TINY, scale)
+        inverse = 1.0 / scale
         for i in range(size):
-            for j in range(size):
+            for j in range(size if vectors.size else 0):
                 axes[i, j] = 1.0 * (i == j)
             for j in range(i + 1):
-                matrix[i, j] = divide(matrix[i, j], scale)
-        for _ in range(_MOST_SWEEPS):
-            if not _sweep(matrix, axes, vectors.size > 0):
-                break
+                matrix[i, j] *= inverse
+        if vectors.size:
+            for _ in range(_MOST_SWEEPS):
+                if not _sweep(matrix, axes):
+                    break
+        else:
+            _tridiagonalize(matrix, axes[0], ranks)
+            for top in range(size - 1):
+                for _ in range(_MOST_SWEEPS):
+                    if not _ql_step(matrix, axes[0], top):
+                        break
         for i in range(size):
             ranks[i] = 0.0
             for j in range(size):

@@ -9,7 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid_backends._compiled.forms import Tables, contract, dot, expand, load_entries
-from steroid_backends._compiled.lanes import WIDTH, Array, Lanes, carve, divide, helper, kernel, numbers
+from steroid_backends._compiled.lanes import (
+    WIDTH,
+    Array,
+    Lanes,
+    carve,
+    divide,
+    helper,
+    kernel,
+    maximum,
+    minimum,
+    numbers,
+)
 from steroid_backends._compiled.linalg import factorize, substitute
 
 
@@ -33,7 +44,7 @@ class Work(NamedTuple):
     control: Array  # one row for each of the names below
 
 
-_DAMPING, _PENALTY, _RIDGE, _IS_FRESH, _IS_TAKEN, _COST, _MARK, _IDLE, _TRIES, _ITEM = range(10)
+_DAMPING, _PENALTY, _RIDGE, _FLOOR, _IS_FRESH, _IS_DONE, _COST, _MARK, _IDLE, _TRIES, _ITEM = range(11)
 
 
 def scratch_rows(table: Tables, rank: int) -> int:
@@ -167,33 +178,42 @@ def _step(order: int, point: Point, trial: Point, work: Work, rules: Array) -> N
 
 
 @helper
-def _is_done(control: Array, lane: int, error: float, size: float, floor: float, rules: Array) -> bool:
-    """Take or refuse one lane's trial, and set its damping."""
-    before, damping, flat = control[_COST, lane], control[_DAMPING, lane], rules.flat
+def _exp(exponent: Lanes) -> Lanes:
+    """For 0 to 100, by Taylor's series and repeated squaring. The processor has no such instruction."""
+    small, excess = exponent * (1 / 256), 0.0 * exponent
+    for k in range(10, 0, -1):
+        excess = small * (1 / k) * (1.0 + excess)
+    for _ in range(8):
+        excess *= 2.0 + excess
+    return 1.0 + excess
+
+
+@helper
+def _judge(point: Point, trial: Point, control: Array, rules: Array) -> None:
+    """Take or refuse the trials, set the dampings, and mark the lanes that are done."""
+    before, damping, flat = control[_COST], control[_DAMPING], rules.flat
+    error, size, is_fresh = trial.norms[0], trial.norms[1], control[_IS_FRESH] > 0.0
     if rules.regularization:
-        cost = error * math.exp(min(rules.regularization / 2 * size * size, rules.largest_exponent))
+        cost = error * _exp(minimum(rules.largest_exponent, rules.regularization / 2 * size * size))
     else:
-        cost = math.sqrt(error * error + control[_PENALTY, lane] * size * size)
-    if control[_IS_FRESH, lane]:
-        control[_COST, lane] = control[_MARK, lane] = cost
-        control[_IS_TAKEN, lane], control[_IS_FRESH, lane], control[_DAMPING, lane] = 1, 0, rules.damping
-        control[_IDLE, lane] = control[_TRIES, lane] = 0
-        return bool(not cost > floor or rules.steps == 0)
-    control[_TRIES, lane] += 1
-    control[_IS_TAKEN, lane] = cost <= before + flat
-    if control[_IS_TAKEN, lane]:
-        control[_COST, lane], control[_DAMPING, lane] = (
-            cost,
-            max(damping * min(cost / before, rules.relax), 4 * flat),
-        )
-        control[_IDLE, lane] += 1
-        if cost < (1 - rules.gain) * control[_MARK, lane] - flat:
-            control[_MARK, lane], control[_IDLE, lane] = cost, 0
-        has_ended = control[_IDLE, lane] >= rules.window or cost <= floor
-    else:
-        control[_DAMPING, lane] = rules.tighten * damping
-        has_ended = control[_DAMPING, lane] >= rules.stuck or before < rules.nearly_zero
-    return bool(has_ended or control[_TRIES, lane] >= rules.steps)
+        cost = np.sqrt(error * error + control[_PENALTY] * size * size)
+    is_taken = is_fresh | (cost <= before + flat)
+    for k in range(len(point.rows)):
+        point.rows[k] = np.where(is_taken, trial.rows[k], point.rows[k])
+    relaxed = maximum(damping * minimum(cost / before, rules.relax), 4 * flat)
+    damping = np.where(is_fresh, rules.damping, np.where(is_taken, relaxed, rules.tighten * damping))
+    has_gained = is_fresh | (is_taken & (cost < (1 - rules.gain) * control[_MARK] - flat))
+    idle = np.where(has_gained, 0.0, control[_IDLE] + np.where(is_taken, 1.0, 0.0))
+    tries = np.where(is_fresh, 0.0, control[_TRIES] + 1.0)
+    has_settled = (idle >= rules.window) | ~(cost > maximum(control[_FLOOR], flat))
+    is_stuck = (damping >= rules.stuck) | (before < rules.nearly_zero)
+    is_done = (is_taken & has_settled) | (~is_taken & is_stuck) | (tries >= rules.steps)
+    control[_COST], control[_MARK] = (
+        np.where(is_taken, cost, before),
+        np.where(has_gained, cost, control[_MARK]),
+    )
+    control[_DAMPING], control[_IDLE], control[_TRIES] = damping, idle, tries
+    control[_IS_FRESH], control[_IS_DONE] = 0.0, np.where(is_done, 1.0, 0.0)
 
 
 @kernel
@@ -216,7 +236,7 @@ def refine(
     point, memory = _point(memory, rank, dim)
     trial, memory = _point(memory, rank, dim)
     work = _work(memory, table, rank, dim)
-    control, norms, waiting = numbers(work.control), numbers(trial.norms), 0
+    control, waiting = numbers(work.control), 0
     work.control[_ITEM] = -1.0
     while True:
         busy = 0
@@ -228,22 +248,15 @@ def refine(
                     for i in range(dim):
                         numbers(trial.vectors)[r, i, lane] = terms[waiting, 1 + i, r]
                 control[_PENALTY, lane], control[_RIDGE, lane] = each[waiting, 0], each[waiting, 2]
+                control[_FLOOR, lane] = each[waiting, 1]
                 control[_ITEM, lane], control[_IS_FRESH, lane], waiting = waiting, 1, waiting + 1
             busy += control[_ITEM, lane] >= 0
         if not busy:
             return
         _evaluate(table, trial, work, rules)
-        finished = 0
+        _judge(point, trial, work.control, rules)
         for lane in range(WIDTH):
-            item = int(control[_ITEM, lane])
-            if item >= 0:
-                floor = max(each[item, 1], rules.flat)
-                finished |= _is_done(control, lane, norms[0, lane], norms[1, lane], floor, rules) << lane
-        is_taken = work.control[_IS_TAKEN] > 0.0
-        for k in range(len(point.rows)):
-            point.rows[k] = np.where(is_taken, trial.rows[k], point.rows[k])
-        for lane in range(WIDTH):
-            if finished >> lane & 1:
+            if control[_IS_DONE, lane] and control[_ITEM, lane] >= 0:
                 item, slope = int(control[_ITEM, lane]), 0.0
                 for r in range(rank):
                     terms[item, 0, r] = numbers(point.weights)[r, lane]
