@@ -1,6 +1,13 @@
 """Symmetric tensor decomposition and polynomial decoupling, with no rank and no initial guess."""
 
-from steroid._core.errors import BackendError, ConvergenceWarning, InputError, SteroidError, TooLargeError
+from steroid._core.errors import (
+    AmbiguityWarning,
+    BackendError,
+    ConvergenceWarning,
+    InputError,
+    SteroidError,
+    TooLargeError,
+)
 from steroid._core.portable import PortableBackend
 from steroid._core.protocol import Backend
 from steroid._core.registry import available_backends, register_backend
@@ -22,6 +29,7 @@ from steroid._polynomials.map import PolynomialMap
 from steroid._tensor.symmetric import SymmetricTensor
 
 __all__ = [
+    "AmbiguityWarning",
     "Backend",
     "BackendError",
     "ConvergenceWarning",

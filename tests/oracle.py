@@ -111,7 +111,7 @@ def evaluate(model, points):
     arguments = points @ host(model.input_map).T + host(model.bias)
     series = host(model.branch_coefficients)
     branches = np.einsum("mrk,rk->mr", arguments[..., None] ** np.arange(series.shape[1]), series)
-    return host(model.offset) + branches @ host(model.output_map).T
+    return host(model.offset) + points @ host(model.linear_map).T + branches @ host(model.output_map).T
 
 
 def direct(polynomial, points):

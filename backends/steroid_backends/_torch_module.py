@@ -1,14 +1,22 @@
 """A decoupled polynomial as a trainable PyTorch module."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 
 class DecoupledPolynomial(nn.Module):
-    """``offset + output_map @ g(input_map @ u + bias)``, with all five arrays as parameters."""
+    """``offset + linear_map @ u + output_map @ g(input_map @ u + bias)``, with each array as a parameter."""
 
     def __init__(
-        self, input_map: Tensor, bias: Tensor, branch_coefficients: Tensor, output_map: Tensor, offset: Tensor
+        self,
+        input_map: Tensor,
+        bias: Tensor,
+        branch_coefficients: Tensor,
+        output_map: Tensor,
+        offset: Tensor,
+        linear_map: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.input_map = _parameter(input_map)
@@ -16,6 +24,13 @@ class DecoupledPolynomial(nn.Module):
         self.branch_coefficients = _parameter(branch_coefficients)
         self.output_map = _parameter(output_map)
         self.offset = _parameter(offset)
+        self.linear_map = None if linear_map is None else _parameter(linear_map)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 saved no linear map."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if not hasattr(self, "linear_map"):
+            self.linear_map = None
 
     def forward(self, points: Tensor) -> Tensor:
         """Map points (..., inputs) to values (..., outputs)."""
@@ -23,7 +38,8 @@ class DecoupledPolynomial(nn.Module):
         values = torch.zeros_like(arguments)
         for coefficient in reversed(self.branch_coefficients.unbind(-1)):
             values = values * arguments + coefficient
-        return values @ self.output_map.mT + self.offset
+        outputs = values @ self.output_map.mT + self.offset
+        return outputs if self.linear_map is None else outputs + points @ self.linear_map.mT
 
 
 def _parameter(array: Tensor) -> nn.Parameter:

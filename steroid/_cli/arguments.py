@@ -80,6 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     branches.add_argument(
         "--samples", metavar="FILE", help="operating points, one per row, to measure the error on"
     )
+    branches.add_argument("--linear", action="store_true", help="give the linear part a matrix of its own")
     _add_effort(branches)
 
     backends = command("backends", "list the backends and whether each can run here")

@@ -122,7 +122,13 @@ def _solve(source: object, options: Namespace) -> Result:
             else load_samples(options.samples, source.variables, options.decimal)
         )
         return decouple(
-            source, options.branches, method=options.method, samples=samples, effort=options.effort, **common
+            source,
+            options.branches,
+            method=options.method,
+            linear=options.linear,
+            samples=samples,
+            effort=options.effort,
+            **common,
         )
     tensor = SymmetricTensor.from_polynomial(source) if isinstance(source, PolynomialMap) else source
     common["workers"] = options.workers

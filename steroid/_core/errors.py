@@ -1,4 +1,4 @@
-"""The exceptions and the warning that steroid raises."""
+"""The exceptions and the warnings that steroid raises."""
 
 from collections.abc import Callable
 
@@ -36,3 +36,7 @@ class BackendError(SteroidError):
 
 class ConvergenceWarning(UserWarning):
     """The residual is above `tol`. The message names the option to change."""
+
+
+class AmbiguityWarning(UserWarning):
+    """Input had several readings. The message names the one taken, and the option that settles it."""

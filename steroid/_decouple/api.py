@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from steroid._core.arguments import one_of, positive_number, whole_number
+from steroid._core.arguments import flag, one_of, positive_number, whole_number
 from steroid._core.errors import InputError
 from steroid._core.protocol import Backend
 from steroid._core.tracing import untraced
@@ -19,6 +19,7 @@ def decouple(
     branches: int | None = None,
     *,
     method: str = "compact",
+    linear: bool = False,
     effort: float = 1.0,
     tol: float | None = None,
     samples: Any = None,
@@ -39,6 +40,8 @@ def decouple(
     method : {"compact", "powers"}
         In "compact", each branch is any polynomial. "powers" is the paper's method: each branch is a pure
         power of an affine form. It is always exact, and never shorter.
+    linear : bool
+        Give the linear part a matrix of its own, `linear_map`, so that branches go to what is nonlinear.
     effort : float
         Scales the bound on the search's work.
     tol : float, optional
@@ -46,7 +49,8 @@ def decouple(
         default 1e-12 in float64 and 1e-5 in float32.
     samples : array_like of shape (m, inputs), or data frame, optional
         Operating points. The error is then measured and minimised on the values there, and not on the
-        coefficients. Use this for fitted models. A frame's columns are matched by name.
+        coefficients. Use this for fitted models. Each output's error must then be within `tol` of its
+        nonlinear part, however large its mean or linear part. A frame's columns are matched by name.
     max_memory, backend, progress
         As for `decompose`.
 
@@ -73,7 +77,15 @@ def decouple(
         whole_number(branches, "branches")
         if method == "powers":
             raise InputError("method='powers' is always exact, so it takes no branches; use method='compact'")
-    call = Call(polynomials, samples, tol, positive_number(effort, "effort"), max_memory, backend)
+    call = Call(
+        polynomials,
+        samples,
+        tol,
+        positive_number(effort, "effort"),
+        max_memory,
+        backend,
+        flag(linear, "linear"),
+    )
     return call.models(branches, progress, pure_powers=method == "powers")[-1]
 
 
@@ -82,6 +94,7 @@ def decouple_path(
     polynomials: Any,
     branches: int,
     *,
+    linear: bool = False,
     effort: float = 1.0,
     tol: float | None = None,
     samples: Any = None,
@@ -96,7 +109,7 @@ def decouple_path(
     polynomials : PolynomialMap, text or SymPy expressions
     branches : int
         The most branches. The path ends sooner if a fit meets `tol`.
-    effort, tol, samples, max_memory, backend, progress
+    linear, effort, tol, samples, max_memory, backend, progress
         As for `decouple`.
 
     Returns
@@ -112,5 +125,13 @@ def decouple_path(
     [False, True]
     """
     most = whole_number(branches, "branches")
-    call = Call(polynomials, samples, tol, positive_number(effort, "effort"), max_memory, backend)
+    call = Call(
+        polynomials,
+        samples,
+        tol,
+        positive_number(effort, "effort"),
+        max_memory,
+        backend,
+        flag(linear, "linear"),
+    )
     return DecouplingPath(call.models(most, progress, whole_path=True))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._core.arrays import HostArray, divide, norm
+from steroid._core.arrays import HostArray, chunks, divide, norm
 from steroid._core.errors import TooLargeError
 from steroid._core.status import Status
 from steroid._core.workspace import ROUND_OFF
@@ -14,10 +14,11 @@ from steroid._tensor.entries import distinct_rows
 
 _MOST_ABSORBING = 2000  # branches; among more, a few linear ones do not matter
 _SAME_DIRECTION = 2.0**-44
+_ITEMS = 2**20  # values of branches that are held at once
 
 
 class Branches(NamedTuple):
-    """The five arrays of a `Decoupling`."""
+    """The arrays of a `Decoupling`, but for its linear map."""
 
     input_map: HostArray
     bias: HostArray
@@ -32,6 +33,21 @@ class Branches(NamedTuple):
     @property
     def length(self) -> int:
         return len(self.bias)
+
+    def at(self, points: HostArray) -> HostArray:
+        """The values (m, o) at points (m, n)."""
+        found = []
+        for some in chunks(len(points), max(1, _ITEMS // max(1, self.length))):
+            arguments, values = points[some] @ self.input_map.T + self.bias, 0.0
+            for column in self.branch_coefficients.T[::-1]:
+                values = values * arguments + column
+            found.append(values @ self.output_map.T + self.offset)
+        return np.concatenate(found)
+
+    def ranges(self, points: HostArray) -> HostArray:
+        """The least and greatest argument (r, 2) of each branch."""
+        ends = [(own.min(), own.max()) for own in (points @ row for row in self.input_map)]
+        return np.reshape(ends, (-1, 2)) + self.bias[:, None]
 
     def only(self, chosen: Any) -> "Branches":
         input_map, bias, series = (array[chosen] for array in self[:3])

@@ -15,14 +15,14 @@ from steroid._core.status import Status, measured_status
 from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Answer, Branches
 from steroid._decouple.closed_forms import by_powers
-from steroid._decouple.measure import Errors, on_coefficients, on_samples
+from steroid._decouple.measure import Errors, affine_fit, on_coefficients, on_samples
 from steroid._decouple.pipeline import decoupled
-from steroid._decouple.problem import TableProblem
+from steroid._decouple.problem import Samples, TableProblem
 from steroid._decouple.result import Decoupling
 from steroid._decouple.strategies import Goal
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units, equilibrating_units, with_inputs
-from steroid._polynomials.map import accept_points, as_polynomial_map, by_name
+from steroid._polynomials.map import accept_points, as_polynomial_map, by_name, values_at
 
 _TRIES = 3  # to bring the residual in the caller's units within the tolerance too
 _TIGHTER = 0.9
@@ -44,6 +44,7 @@ class Call:
         effort: float,
         max_memory: float | None,
         backend: str | Backend | None,
+        linear: bool,
     ) -> None:
         source = as_polynomial_map(polynomials)
         self.home, self.variables, self.effort = Workspace.of(source.coefficients), source.variables, effort
@@ -51,11 +52,15 @@ class Call:
         with self.home.scope():
             self.ws = self.home.using(backend)
             self.budget = self.ws.budget(max_memory)
-            self.samples = None if samples is None else self._operating_points(samples)
+            self.samples, self.linear = None, linear
+            if samples is not None:
+                floor = min(1.0, self.home.default_tol / self.tol)
+                self.samples = Samples(self._operating_points(samples), floor, linear)
             terms = TermList(source.powers, self._on_host(source.coefficients))
         self.terms = terms.only(terms.coefficients.any(axis=0))
         self.constants = terms.constants()
-        self.varying, self.inputs, self.outputs = self.terms.varying().compacted()
+        self.for_branches = self.terms.only(self.terms.degrees != 1) if linear else self.terms
+        self.varying, self.inputs, self.outputs = self.for_branches.varying().compacted()
         self.units = Units(np.ones(terms.inputs), np.ones(len(self.constants)))
 
     def models(
@@ -93,7 +98,9 @@ class Call:
     ) -> _Try:
         """The measured models from one search in these units."""
         terms, offset = self._equilibrated(units, pure_powers)
-        samples = None if self.samples is None else self.samples[:, self.inputs] / units.inputs
+        samples = self.samples and self.samples._replace(
+            points=self.samples.points[:, self.inputs] / units.inputs
+        )
         with self.ws.scope():
             if pure_powers:
                 problem = TableProblem(self.ws, terms, samples, self.budget)
@@ -112,7 +119,7 @@ class Call:
         Constants help pure powers, as in (x + 1)^3, and are part of an output's size on samples.
         """
         terms, offset = units.applied(self.varying), self.constants.copy()
-        if not pure_powers and self.samples is None:
+        if not pure_powers and (self.samples is None or self.linear):
             return terms, offset
         constants = offset[self.outputs] / units.outputs
         kept = np.abs(constants) <= (_LARGE_CONSTANT if pure_powers else self.home.eps**-2)
@@ -122,28 +129,42 @@ class Call:
 
     def _model(self, branches: Branches, status: Status = Status.LOCAL_OPTIMUM) -> tuple[Decoupling, Errors]:
         home, samples = self.home, self.samples
-        branches = Branches(*(array.astype(f"f{home.itemsize}").astype(float) for array in branches))
+        branches, linear_map = self._with_linear_map(branches)
+        linear_map, *rounded = (
+            own.astype(f"f{home.itemsize}").astype(float) for own in (linear_map, *branches)
+        )
+        branches = Branches(*rounded)
         if samples is None:
-            errors = on_coefficients(self.terms, branches, self.units)
+            errors = on_coefficients(self.terms, branches, self.units, self.for_branches)
             reach = np.abs(branches.input_map).sum(axis=1)
-            ranges = np.column_stack([-reach, reach])
+            ranges = np.column_stack([-reach, reach]) + branches.bias[:, None]
         else:
-            errors = on_samples(self.terms, branches, samples)
-            ranges = np.array(
-                [(own.min(), own.max()) for own in (samples @ row for row in branches.input_map)]
-            )
+            errors = on_samples(self.terms, branches, linear_map, samples, home.default_tol)
+            ranges = branches.ranges(samples.points)
+        arrays = branches._asdict() | {"linear_map": linear_map, "operating_range": ranges}
         with home.scope():
-            *arrays, ranges = map(home.from_host, (*branches, ranges.reshape(-1, 2) + branches.bias[:, None]))
-        fields = dict(zip(Branches._fields, arrays, strict=True))
+            fields = {name: home.from_host(array) for name, array in arrays.items()}
         converged = max(errors) <= self.tol
         return Decoupling(
             **fields,
             residual=errors.residual,
             converged=converged,
             variables=self.variables,
-            operating_range=ranges,
             status=int(measured_status(np.array(status), np.array(converged))),
         ), errors
+
+    def _with_linear_map(self, branches: Branches) -> tuple[Branches, HostArray]:
+        """The linear terms as they came. On samples, they also take up some of the branches' error."""
+        if not self.linear:
+            return branches, np.zeros((len(self.constants), len(self.variables)))
+        linear_map = self.terms.linear_part()
+        if self.samples is None or not len(self.inputs):
+            return branches, linear_map
+        points = self.samples.points
+        missed = values_at(Workspace.of(points), *self.for_branches, points) - branches.at(points)
+        slopes, offsets = affine_fit(points[:, self.inputs], missed)
+        linear_map[:, self.inputs] += slopes
+        return branches.plus(offsets), linear_map
 
     def _warn(self, errors: Errors, fallback_length: int) -> None:
         if errors.residual > self.tol:

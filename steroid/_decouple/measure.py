@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steroid._core.arrays import HostArray, chunks, divide
+from steroid._core.arrays import HostArray, divide, norm
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
+from steroid._decouple.problem import Samples, output_sizes
 from steroid._decouple.terms import TermList
 from steroid._decouple.units import Units
 from steroid._polynomials.map import values_at
@@ -24,20 +25,36 @@ class Errors(NamedTuple):
     equilibrated: float  # of the worst output, in equilibrated units
 
 
-def on_samples(terms: TermList, branches: Branches, samples: HostArray) -> Errors:
-    wanted, found = values_at(Workspace.of(samples), *terms, samples), []
-    for some in chunks(len(samples), max(1, _ITEMS // max(1, branches.length))):
-        arguments, values = samples[some] @ branches.input_map.T + branches.bias, 0.0
-        for column in branches.branch_coefficients.T[::-1]:
-            values = values * arguments + column
-        found.append(values @ branches.output_map.T + branches.offset)
-    error = wanted - np.concatenate(found)
-    return Errors(_ratio(error.ravel(), wanted.ravel()), _ratio(error.T, wanted.T))
+def on_samples(
+    terms: TermList, branches: Branches, linear_map: HostArray, samples: Samples, exact: float
+) -> Errors:
+    points = samples.points
+    wanted = values_at(Workspace.of(points), *terms, points)
+    error = wanted - branches.at(points) - points @ linear_map.T
+    peaks = np.abs(wanted).max(axis=0)
+    sizes = norm(scaled := divide(wanted, peaks), 0)
+    if samples.floor < 1:
+        slopes, offsets = affine_fit(points, scaled)
+        centred, nonlinear = scaled - scaled.mean(axis=0), scaled - points @ slopes.T - offsets
+        sizes = output_sizes(sizes, norm(centred, 0), norm(nonlinear, 0), samples.floor, exact)
+    return Errors(_ratio(error.ravel(), wanted.ravel()), _ratio(error.T, (sizes * peaks)[:, None]))
 
 
-def on_coefficients(terms: TermList, branches: Branches, units: Units) -> Errors:
-    error = expanded(branches, terms)
-    equilibrated, wanted = (units.applied(part.varying()).coefficients for part in (error, terms))
+def affine_fit(points: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
+    """The matrix (o, n) and the offsets (o,) that fit values (m, o) best, in any units."""
+    centre, means = points.mean(axis=0), values.mean(axis=0)
+    spans = np.abs(points).max(axis=0)
+    slopes = divide(np.linalg.lstsq(divide(points - centre, spans), values - means)[0].T, spans)
+    return slopes, means - slopes @ centre
+
+
+def on_coefficients(
+    terms: TermList, branches: Branches, units: Units, solved: TermList | None = None
+) -> Errors:
+    """`solved` are the terms that were left to the branches, if a linear map holds the others exactly."""
+    solved = terms if solved is None else solved
+    error = expanded(branches, solved)
+    equilibrated, wanted = (units.applied(part.varying()).coefficients for part in (error, solved))
     return Errors(
         _ratio(error.coefficients.ravel(), terms.coefficients.ravel()), _ratio(equilibrated, wanted)
     )

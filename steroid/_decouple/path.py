@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from steroid._decouple.result import Decoupling
+from steroid._decouple.result import Decoupling, parameter_count
 from steroid._plots.results import plot_path
 
 
@@ -18,13 +18,8 @@ class DecouplingPath(tuple[Decoupling, ...]):
 
     @property
     def parameters(self) -> tuple[int, ...]:
-        """Each model's free numbers: the offsets, and for each branch two directions and a polynomial."""
-
-        def count(model: Decoupling) -> int:
-            (outputs, branches), degree = model.output_map.shape, model.branch_coefficients.shape[1] - 1
-            return int(outputs + branches * (len(model.variables) - 1 + degree + outputs - 1))
-
-        return tuple(map(count, self))
+        """Each model's free numbers: the offsets, any linear map, and the branches."""
+        return tuple(map(parameter_count, self))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residuals against `parameters`, with matplotlib, on `ax` or a new figure's Axes.

@@ -19,7 +19,7 @@ from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Answer, Branches, joined, shortest, with_linear_part
 from steroid._decouple.closed_forms import by_monomials, from_fit
 from steroid._decouple.measure import on_coefficients
-from steroid._decouple.problem import Problem, TableProblem
+from steroid._decouple.problem import Problem, Samples, TableProblem
 from steroid._decouple.search import BranchSearch
 from steroid._decouple.strategies import STRATEGIES, Goal, algebraic_fit, wants_exact
 from steroid._decouple.terms import TermList
@@ -59,7 +59,8 @@ def _searched(ws: Workspace, goal: Goal, context: Context, known: Answer | None 
     terms, samples = goal.terms, goal.samples
     problem: Problem
     if samples is not None and terms.table_size > _SMALL_TABLE:
-        problem = ValueProblem(ws, terms, samples[:: -(-len(samples) // _MOST_SAMPLES)])
+        some = samples.points[:: -(-len(samples.points) // _MOST_SAMPLES)]
+        problem = ValueProblem(ws, terms, samples._replace(points=some))
     else:
         problem = TableProblem(ws, terms, samples, context.budget)
     search = BranchSearch(problem, context)
@@ -141,7 +142,7 @@ def _by_sparse_directions(ws: Workspace, terms: TermList, context: Context) -> A
     count = _POINTS_PER_UNKNOWN * min(terms.inputs, len(terms.powers)) * (terms.inputs + terms.degree)
     with suppress(TooLargeError):
         context.budget.require(24 * count * terms.inputs, "the points")
-        problem = ValueProblem(ws, terms, np.sin(2 * gaussian((count, terms.inputs))), whiten=False)
+        problem = ValueProblem(ws, terms, Samples(np.sin(2 * gaussian((count, terms.inputs)))), whiten=False)
         if fit := algebraic_fit(BranchSearch(problem, context), len(terms.powers)):
             found = from_fit(fit, _VALUES_NOISE)._replace(offset=np.zeros(problem.outputs))
             units = Units(np.ones(terms.inputs), np.ones(problem.outputs))

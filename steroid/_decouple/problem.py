@@ -1,32 +1,54 @@
 """What a search for branches must match, and how its error is measured."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
-from steroid._core.arrays import Array, HostArray, chunks, divide, norm
+from steroid._core.arrays import Array, HostArray, chunks, divide, namespace, norm
 from steroid._core.memory import Budget
 from steroid._core.workspace import Workspace
 from steroid._decouple.monomials import Monomials
 from steroid._decouple.terms import TermList
 
 
+class Samples(NamedTuple):
+    """Operating points, and how an error on them counts."""
+
+    points: HostArray  # (m, n)
+    floor: float = 1.0  # see `output_sizes`
+    linear: bool = False  # a linear map is free, as the offset always is
+
+
+def output_sizes(whole: Array, centred: Array, nonlinear: Array, floor: float, exact: float) -> Array:
+    """What each output's error is relative to, from the norms (o,) of its values and of two parts of them.
+
+    It is the part that no affine map explains, so that a large mean or linear part cannot hide it. The
+    `floor`, a share of the whole, keeps round-off from counting.
+    """
+    xp = namespace(whole)
+    return xp.maximum(xp.where(nonlinear > exact * whole, nonlinear, centred), floor * whole)
+
+
 class Problem(ABC):
     """Polynomials in working inputs ``w = whitening @ (u - centre)``, each divided by its `scale`.
 
     Without samples w is u, and with them w is white on them. The 2-norm of a change in `target` (o, rows)
-    is the error that no offset can remove. Every output has the same share of a unit norm.
+    is the error that no offset can remove, nor a free linear map. Relative errors weigh alike in all outputs.
     """
 
     target: Array
     scale: Array  # (o,)
+    _linear: Array  # (rows, n): with samples, the inputs w as measured, which are orthonormal
 
-    def __init__(self, ws: Workspace, terms: TermList, samples: Array | None) -> None:
-        self.ws, self.inputs, self.degree = ws, terms.inputs, terms.degree
+    def __init__(self, ws: Workspace, terms: TermList, samples: Samples | None) -> None:
+        self.ws, self.inputs, self.degree, self.samples = ws, terms.inputs, terms.degree, samples
+        self.has_linear_map = samples is not None and samples.linear
         self.outputs = len(terms.coefficients)
         self.centre, self.whitening = ws.zeros(self.inputs), ws.eye(self.inputs)
         self.colouring = self.whitening
         if samples is not None:
-            self.centre = ws.xp.mean(samples, axis=0)
-            self.whitening, self.colouring = _whitening(ws, samples - self.centre)
+            points = ws.from_host(samples.points)
+            self.centre = ws.xp.mean(points, axis=0)
+            self.whitening, self.colouring = _whitening(ws, points - self.centre)
 
     @abstractmethod
     def at(self, inputs: Array) -> Array:
@@ -46,32 +68,53 @@ class Problem(ABC):
 
     def worst(self, residual: Array) -> Array:
         """The largest relative error (B,) of any output."""
-        return self.ws.xp.max(norm(residual), axis=-1) * self.outputs**0.5
+        return self.ws.xp.max(norm(residual), axis=-1) * self._magnification
 
-    def _scale_by(self, lengths: Array) -> None:
-        self.scale = self.ws.xp.where(lengths == 0, 1.0, lengths) * self.outputs**0.5
+    def _scale_by(self, whole: Array, centred: Array) -> None:
+        """From the outputs as measured (o, .), with and without their means."""
+        xp, peaks = self.ws.xp, self.ws.xp.max(self.ws.xp.abs(whole), axis=1, keepdims=True)
+        sizes = targets = norm(divide(whole, peaks))
+        if self.samples is not None and self.samples.floor < 1:
+            centred, floor = divide(centred, peaks), self.samples.floor
+            varying, nonlinear = norm(centred), norm(self._nonlinear(centred.mT), 0)
+            targets = xp.maximum(nonlinear if self.has_linear_map else varying, floor * sizes)
+            sizes = output_sizes(sizes, varying, nonlinear, floor, self.ws.default_tol)
+        self._magnification = norm(xp.where(sizes == 0, 1.0, divide(targets, sizes)))
+        self.scale = xp.where(sizes == 0, 1.0, sizes * peaks[:, 0]) * self._magnification
+
+    def _nonlinear(self, columns: Array) -> Array:
+        """What no linear map explains of centred columns (..., rows, k). A second pass mends round-off."""
+        for _ in range(2):
+            columns = columns - self._linear @ (self._linear.mT @ columns)
+        return columns
+
+    def _counted(self, columns: Array) -> Array:
+        return self._nonlinear(columns) if self.has_linear_map else columns
+
+    def _without_slopes(self, pure: Array) -> Array:
+        """Beside a linear map, a branch's own linear term would fit nothing but round-off."""
+        return pure * self.ws.cast(self.ws.arange(self.degree) > 0) if self.has_linear_map else pure
 
 
 class TableProblem(Problem):
     """On the coefficients of all monomials. One triangular factor turns their error into that on samples."""
 
-    def __init__(self, ws: Workspace, terms: TermList, samples: HostArray | None, budget: Budget) -> None:
-        points = None if samples is None else ws.from_host(samples)
-        super().__init__(ws, terms, points)
+    def __init__(self, ws: Workspace, terms: TermList, samples: Samples | None, budget: Budget) -> None:
+        super().__init__(ws, terms, samples)
         xp, monomials = ws.xp, Monomials(ws, terms.inputs, terms.degree)
         coefficients = monomials.gathered(terms.powers, ws.from_host(terms.coefficients))
         self.monomials, self._triangle = monomials, None
-        if points is not None:
-            size = monomials.space.size
+        if samples is not None:
+            size, points = monomials.space.size, ws.from_host(samples.points)
             budget.require(ws.itemsize * 16 * size * max(size, 512), "measuring the error on samples")
             affine = xp.concat([self.centre[:, None], self.colouring], axis=1)
             coefficients = monomials.substituted(
                 coefficients, xp.concat([ws.eye(self.inputs + 1)[:1, :], affine])
             )
             self._triangle = _triangle(monomials, self.whitening @ (points - self.centre).mT)
+            self._linear = self._triangle[1:, 1 : 1 + self.inputs]
         whole = coefficients if self._triangle is None else coefficients @ self._triangle.mT
-        peaks = xp.max(xp.abs(whole), axis=1)
-        self._scale_by(peaks * norm(divide(whole, peaks[:, None])))
+        self._scale_by(whole, whole[:, 1:])
         self.coefficients = coefficients / self.scale[:, None]
         self.target = self._measured(self.coefficients.mT).mT
 
@@ -82,7 +125,7 @@ class TableProblem(Problem):
         xp, layout = self.ws.xp, self.monomials.layout
         terms = (values * layout.multinomials[:, None])[..., None] * layout.degrees[:, None, :]
         measured = self._measured(xp.reshape(terms, (*terms.shape[:-2], terms.shape[-2] * terms.shape[-1])))
-        return xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:]))
+        return self._without_slopes(xp.reshape(measured, (*measured.shape[:-1], *terms.shape[-2:])))
 
     def slopes(self, values: Array, series: Array) -> Array:
         ws, xp, layout, (batch_size, size, count) = self.ws, self.ws.xp, self.monomials.layout, values.shape
@@ -101,7 +144,9 @@ class TableProblem(Problem):
         return self.coefficients - outputs @ (self.monomials.factors(series) * values).mT
 
     def _measured(self, columns: Array) -> Array:
-        return columns[..., 1:, :] if self._triangle is None else self._triangle[1:, :] @ columns
+        if self._triangle is None:
+            return columns[..., 1:, :]
+        return self._counted(self._triangle[1:, :] @ columns)
 
 
 def _whitening(ws: Workspace, centred: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from steroid._core.status import HasStatus
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace
 from steroid._decouple.branches import Branches
+from steroid._decouple.code import source
 from steroid._decouple.formulas import formulas, stages
 from steroid._decouple.measure import expanded
 from steroid._decouple.monomials import Monomials
@@ -26,10 +27,10 @@ _LARGEST_TABLE = 100_000
 @untraced
 @dataclass(frozen=True, eq=False, repr=False)
 class Decoupling(HasStatus):
-    """``f(u) = offset + output_map @ g(input_map @ u + bias)``, where g is one polynomial per branch.
+    """``f(u) = offset + linear_map @ u + output_map @ g(input_map @ u + bias)``, with one g per branch.
 
-    Call it on points (..., inputs), or on a data frame, for values (..., outputs). `print`
-    shows its formulas.
+    Each g is a univariate polynomial. Call the model on points (..., inputs), or on a data frame, for values
+    (..., outputs). `print` shows its formulas, with all the digits that count.
 
     Attributes
     ----------
@@ -48,6 +49,8 @@ class Decoupling(HasStatus):
         The least and greatest argument of each branch: on the samples, or else for inputs in [-1, 1].
     status : Status or None
         How the search ended. None if the model has not converged, and was built by hand or by release 0.1.
+    linear_map : array, shape (outputs, inputs)
+        Zero unless ``linear=True``.
 
     Examples
     --------
@@ -68,13 +71,20 @@ class Decoupling(HasStatus):
     variables: tuple[str, ...]
     operating_range: Array
     status: Any = None
+    linear_map: Array = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.linear_map is None and hasattr(self.offset, "dtype"):
+            with self._ws.scope():
+                zeros = self._ws.zeros(self.offset.shape[0], len(self.variables))
+            object.__setattr__(self, "linear_map", zeros)
 
     def __call__(self, points: Any) -> Array:
         with self._ws.scope():
-            return (
-                self._branches(self._arguments(points), self.branch_coefficients) @ self.output_map.mT
-                + self.offset
-            )
+            points = self._accepted(points)
+            branches = self._branches(points @ self.input_map.mT + self.bias, self.branch_coefficients)
+            return branches @ self.output_map.mT + (points @ self.linear_map.mT + self.offset)
 
     def jacobian(self, points: Any) -> Array:
         """The derivatives (..., outputs, inputs) at points (..., inputs).
@@ -88,8 +98,8 @@ class Decoupling(HasStatus):
         ws, series = self._ws, self.branch_coefficients
         with ws.scope():
             derivative = ws.pad((series * ws.cast(ws.arange(series.shape[1])))[:, 1:], series.shape[1])
-            slopes = self._branches(self._arguments(points), derivative)
-            return (self.output_map * slopes[..., None, :]) @ self.input_map
+            slopes = self._branches(self._accepted(points) @ self.input_map.mT + self.bias, derivative)
+            return (self.output_map * slopes[..., None, :]) @ self.input_map + self.linear_map
 
     def to_polynomials(self) -> PolynomialMap:
         """Multiply the branches out, over every monomial of the inputs in use.
@@ -102,26 +112,15 @@ class Decoupling(HasStatus):
         >>> steroid.decouple("(x + 2y)^2").to_polynomials()
         PolynomialMap(inputs=2, outputs=1, terms=6, degree=2)
         """
-        ws, xp, degree = self._ws, self._ws.xp, self.branch_coefficients.shape[1] - 1
+        ws, branches = self._ws, self._expanded_branches()
         with ws.scope():
-            [used] = ws.backend.to_host(xp.any(self.input_map != 0, axis=0)).nonzero()
-            if not len(used) or not degree:
-                constants = self(ws.zeros(1, len(self.variables))).mT
-                return PolynomialMap(np.zeros((1, len(self.variables))), constants, self.variables)
-            if tables.count(len(used) + 1, degree) > _LARGEST_TABLE:
-                nothing = TermList(
-                    np.zeros((0, len(self.variables)), dtype=int), np.zeros((self.offset.shape[0], 0))
-                )
-                powers, coefficients = expanded(self._on_host(), nothing)
-                return PolynomialMap(powers, ws.from_host(coefficients), self.variables)
-            monomials, series = Monomials(ws, len(used), degree), self._around_zero()
-            values = monomials.at(ws.gather(self.input_map, ws.from_host(used)).mT)
-            varying = self.output_map @ (monomials.factors(series[:, 1:]) * values).mT
-            constants = self.offset + self.output_map @ series[:, 0]
-            powers = np.zeros((monomials.space.size, len(self.variables)), dtype=int)
-            powers[:, used] = monomials.powers
+            [used] = ws.backend.to_host(ws.xp.any(self.linear_map != 0, axis=0)).nonzero()
+            if not len(used):
+                return branches
+            powers = np.vstack([branches.powers, np.eye(len(self.variables), dtype=int)[used]])
+            slopes = ws.gather(self.linear_map, ws.from_host(used))
             return PolynomialMap(
-                powers, xp.concat([constants[:, None], varying[:, 1:]], axis=1), self.variables
+                powers, ws.xp.concat([branches.coefficients, slopes], axis=1), self.variables
             )
 
     def to_sympy(self, symbols: Any = None) -> list[Any]:
@@ -146,10 +145,10 @@ class Decoupling(HasStatus):
                 *(float(factor) * term for factor, term in zip(factors, terms, strict=True) if factor)
             )
 
-        arguments, series, outputs = stages(self._on_host())
+        arguments, series, outputs = stages(self._on_host(), self._linear_on_host())
         zs = [combine(row, [1, *inputs]) for row in arguments]
         gs = [combine(row, [z**k for k in range(len(row))]) for row, z in zip(series, zs, strict=True)]
-        return [combine(row, [1, *gs]) for row in outputs]
+        return [combine(row, [1, *inputs, *gs]) for row in outputs]
 
     def to_torch(self) -> Any:
         """A trainable `torch.nn.Module` that starts as a copy of this model.
@@ -162,7 +161,27 @@ class Decoupling(HasStatus):
         """
         backend: Any = resolve("torch")
         arrays = (self.input_map, self.bias, self.branch_coefficients, self.output_map, self.offset)
-        return backend.module(arrays, self._ws.backend.to_host)
+        linear = (self.linear_map,) if self._linear_on_host().any() else ()
+        return backend.module(arrays + linear, self._ws.backend.to_host)
+
+    def to_code(self, language: str) -> str:
+        """The source of one self-contained function, `decoupled`, with every digit of the model.
+
+        Parameters
+        ----------
+        language : {"c", "matlab", "python"}
+            In C it is ``void decoupled(const double *u, double *f)``. In MATLAB it takes points as rows, and
+            in Python one point as a sequence. A comment lists the inputs in order.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> names = {}
+        >>> exec(steroid.decouple("2x^3").to_code("python"), names)
+        >>> round(names["decoupled"]([2])[0], 9)
+        16.0
+        """
+        return source(language, self._on_host(), self._linear_on_host(), self.variables)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each branch over its operating range, with matplotlib.
@@ -197,7 +216,7 @@ class Decoupling(HasStatus):
         )
 
     def __str__(self) -> str:
-        return formulas(self._on_host(), self.variables, self._ws.eps)
+        return formulas(self._on_host(), self._linear_on_host(), self.variables, self._ws.eps)
 
     @property
     def _ws(self) -> Workspace:
@@ -208,17 +227,40 @@ class Decoupling(HasStatus):
             *(self._ws.backend.to_host(getattr(self, name)).astype(float) for name in Branches._fields)
         )
 
-    def _arguments(self, points: Any) -> Array:
-        return (
-            accept_points(self._ws, by_name(points, self.variables), len(self.variables)) @ self.input_map.mT
-            + self.bias
-        )
+    def _linear_on_host(self) -> HostArray:
+        return self._ws.backend.to_host(self.linear_map).astype(float)
+
+    def _accepted(self, points: Any) -> Array:
+        return accept_points(self._ws, by_name(points, self.variables), len(self.variables))
 
     def _branches(self, arguments: Array, series: Array) -> Array:
         values = self._ws.xp.zeros_like(arguments)
         for power in reversed(range(series.shape[1])):
             values = values * arguments + series[:, power]
         return values
+
+    def _expanded_branches(self) -> PolynomialMap:
+        ws, xp, degree = self._ws, self._ws.xp, self.branch_coefficients.shape[1] - 1
+        with ws.scope():
+            [used] = ws.backend.to_host(xp.any(self.input_map != 0, axis=0)).nonzero()
+            if not len(used) or not degree:
+                constants = self(ws.zeros(1, len(self.variables))).mT
+                return PolynomialMap(np.zeros((1, len(self.variables))), constants, self.variables)
+            if tables.count(len(used) + 1, degree) > _LARGEST_TABLE:
+                nothing = TermList(
+                    np.zeros((0, len(self.variables)), dtype=int), np.zeros((self.offset.shape[0], 0))
+                )
+                powers, coefficients = expanded(self._on_host(), nothing)
+                return PolynomialMap(powers, ws.from_host(coefficients), self.variables)
+            monomials, series = Monomials(ws, len(used), degree), self._around_zero()
+            values = monomials.at(ws.gather(self.input_map, ws.from_host(used)).mT)
+            varying = self.output_map @ (monomials.factors(series[:, 1:]) * values).mT
+            constants = self.offset + self.output_map @ series[:, 0]
+            powers = np.zeros((monomials.space.size, len(self.variables)), dtype=int)
+            powers[:, used] = monomials.powers
+            return PolynomialMap(
+                powers, xp.concat([constants[:, None], varying[:, 1:]], axis=1), self.variables
+            )
 
     def _around_zero(self) -> Array:
         """The coefficients (r, degree + 1) of g(t + bias) in t."""
@@ -229,3 +271,12 @@ class Decoupling(HasStatus):
         shifts = ws.gather(ladder, ws.from_host(np.maximum(exponents[:, None] - exponents, 0)))
         binomials = ws.from_host(comb(exponents[:, None], exponents))
         return ws.xp.sum(self.branch_coefficients[..., None] * binomials * shifts, axis=1)
+
+
+def parameter_count(model: Decoupling) -> int:
+    """Each branch has two directions and a polynomial, whose linear term a linear map makes redundant."""
+    (outputs, branches), inputs = model.output_map.shape, len(model.variables)
+    is_linear, degree = bool(model._linear_on_host().any()), model.branch_coefficients.shape[1] - 1
+    return int(
+        outputs * (1 + is_linear * inputs) + branches * (inputs - 1 + degree - is_linear + outputs - 1)
+    )

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from steroid._core.arrays import HostArray
 from steroid._core.context import Context
 from steroid._core.errors import TooLargeError
 from steroid._core.status import Status
@@ -17,7 +16,7 @@ from steroid._core.workspace import Workspace
 from steroid._decouple.branch_fit import BranchFit
 from steroid._decouple.branches import Answer, shortest
 from steroid._decouple.closed_forms import by_monomials, by_powers, from_fit
-from steroid._decouple.problem import TableProblem
+from steroid._decouple.problem import Samples, TableProblem
 from steroid._decouple.search import IN_STRIDES, MANY_RANDOM_STARTS, BranchSearch
 from steroid._decouple.starts import (
     Start,
@@ -42,7 +41,7 @@ class Goal(NamedTuple):
     """What the caller asked for, in equilibrated units."""
 
     terms: TermList
-    samples: HostArray | None = None
+    samples: Samples | None = None
     most: int | None = None  # branches
     whole_path: bool = False  # a fit of every length, and not just the last
 

@@ -8,7 +8,7 @@ from numpy.polynomial.hermite_e import herme2poly
 
 from steroid._core.arrays import Array, HostArray, divide, norm
 from steroid._core.workspace import Workspace
-from steroid._decouple.problem import Problem
+from steroid._decouple.problem import Problem, Samples
 from steroid._decouple.terms import TermList
 from steroid._polynomials.map import values_at
 from steroid._tensor import tables
@@ -17,21 +17,22 @@ from steroid._tensor import tables
 class ValueProblem(Problem):
     """Branches are sums of Hermite polynomials, which stay well conditioned on white samples."""
 
-    def __init__(self, ws: Workspace, terms: TermList, samples: HostArray, whiten: bool = True) -> None:
-        points = ws.from_host(samples)
-        super().__init__(ws, terms, points if whiten else None)
-        self.terms, self.points = terms, (points - self.centre) @ self.whitening.mT
-        values = ws.from_host(values_at(Workspace.of(samples), terms.powers, terms.coefficients, samples)).mT
-        peaks, self._root = ws.xp.max(ws.xp.abs(values), axis=1), len(samples) ** 0.5
-        self._scale_by(peaks * norm(divide(values, peaks[:, None])) / self._root)
-        self._means = ws.xp.mean(values, axis=1) / self.scale
-        self.target = (values / self.scale[:, None] - self._means[:, None]) / self._root
+    def __init__(self, ws: Workspace, terms: TermList, samples: Samples, whiten: bool = True) -> None:
+        super().__init__(ws, terms, samples if whiten else None)
+        points, self._root = samples.points, len(samples.points) ** 0.5
+        self.terms, self.points = terms, (ws.from_host(points) - self.centre) @ self.whitening.mT
+        self._linear = self.points / self._root
+        values = ws.from_host(values_at(Workspace.of(points), terms.powers, terms.coefficients, points)).mT
+        means = ws.xp.mean(values, axis=1, keepdims=True)
+        self._scale_by(values / self._root, (values - means) / self._root)
+        self._means = means[:, 0] / self.scale
+        self.target = self._counted(((values - means) / self.scale[:, None]).mT / self._root).mT
 
     def at(self, inputs: Array) -> Array:
         return self.points @ inputs
 
     def pure(self, values: Array) -> Array:
-        return self._centred(self.ws.xp.stack(self._hermite(values)[1:], axis=-1))
+        return self._without_slopes(self._centred(self.ws.xp.stack(self._hermite(values)[1:], axis=-1)))
 
     def slopes(self, values: Array, series: Array) -> Array:
         lower = self._hermite(values)[:-1]
@@ -68,7 +69,9 @@ class ValueProblem(Problem):
         return rungs
 
     def _centred(self, columns: Array) -> Array:
-        return (columns - self.ws.xp.mean(columns, axis=-3, keepdims=True)) / self._root
+        xp, shape = self.ws.xp, columns.shape
+        centred = (columns - xp.mean(columns, axis=-3, keepdims=True)) / self._root
+        return xp.reshape(self._counted(xp.reshape(centred, (*shape[:-2], shape[-2] * shape[-1]))), shape)
 
 
 def _hermite_powers(degree: int) -> HostArray:

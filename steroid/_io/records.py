@@ -27,9 +27,8 @@ from steroid._tensor.entries import Entries
 from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 from steroid._tensor.symmetric import SymmetricTensor
 
-# Version 2 lacks the status, and the eigenpairs' Morse indices and certificates. Version 1 also lacks
-# eigenpairs, kept samples, and a decomposition's method,
-# uncertainty and spectrum.
+# Version 2 lacks the status, the eigenpairs' Morse indices and certificates, linear maps and NARX models.
+# Version 1 also lacks eigenpairs, kept samples, and a decomposition's method, uncertainty and spectrum.
 FORMAT_VERSION = 3
 HEADER = "steroid_header"
 
@@ -157,6 +156,8 @@ def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Dec
         offset=(outputs,),
         operating_range=(count, 2),
     )
+    if "linear_map" in arrays:
+        _require_shapes(arrays, linear_map=(outputs, len(variables)))
     branches = Branches(*(arrays[name] for name in Branches._fields))
     return Decoupling(
         *branches,
@@ -165,6 +166,7 @@ def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Dec
         variables,
         arrays["operating_range"],
         _status(arrays, ()),
+        arrays.get("linear_map"),
     )
 
 

@@ -13,7 +13,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from steroid._core.arguments import MAX_ORDER
-from steroid._core.errors import InputError
+from steroid._core.errors import AmbiguityWarning, InputError
+from steroid._core.progress import warn
 from steroid._polynomials.names import Names
 from steroid._polynomials.statements import statements
 from steroid._polynomials.tokens import CLOSING, Source, Token
@@ -49,7 +50,22 @@ def parse_polynomials(texts: Sequence[str], variables: Sequence[str] | None = No
                 polynomials.append(parser.parse(source, tokens))
             if label and label["name"] and not label["rest"] and label["name"] not in used:
                 defined.add(label["name"])
+    if variables is None:
+        _warn_of_order([label["bracketed"] for _, own in sources for label, _ in own if label], polynomials)
     return polynomials
+
+
+def _warn_of_order(labelled: list[str | None], polynomials: Sequence[Polynomial]) -> None:
+    """PySINDy labels its lines (x0)', and takes those states before any control input."""
+    states, names = [name for name in labelled if name], sorted(names_in(polynomials), key=natural_order)
+    places = {state: at for at, state in enumerate(states)}
+    theirs = sorted(names, key=lambda name: places.get(name.partition("[")[0], len(states)))
+    if len(states) == len(polynomials) and theirs != names:
+        warn(
+            f"the inputs were taken as {', '.join(names)}, but PySINDy's order is {', '.join(theirs)}; "
+            f"to use that, pass variables={','.join(theirs)!r}",
+            AmbiguityWarning,
+        )
 
 
 def names_in(polynomials: Sequence[Polynomial]) -> set[str]:
