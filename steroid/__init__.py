@@ -1,5 +1,7 @@
 """Symmetric tensor decomposition and polynomial decoupling, with no rank and no initial guess."""
 
+from importlib import import_module as _import_module
+
 from steroid._core.errors import (
     AmbiguityWarning,
     BackendError,
@@ -25,6 +27,7 @@ from steroid._io.load import load
 from steroid._io.save import save
 from steroid._low_rank.api import low_rank
 from steroid._pickles import keep_loadable as _keep_loadable
+from steroid._pickles import publish as _publish
 from steroid._polynomials.map import PolynomialMap
 from steroid._tensor.symmetric import SymmetricTensor
 
@@ -60,4 +63,12 @@ __all__ = [
     "z_eigenpairs",
 ]
 
-_keep_loadable(globals()[name] for name in __all__)
+_keep_loadable()
+_publish(globals())
+
+
+def __getattr__(name: str) -> object:
+    """The applications are imported when first used."""
+    if name not in ("ica", "mri", "sysid"):
+        raise AttributeError(f"module 'steroid' has no attribute {name!r}")
+    return _import_module(f"steroid.{name}")

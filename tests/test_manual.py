@@ -68,7 +68,7 @@ def test_training(example):
 
 def test_silverbox(example, tmp_path):
     out = example("silverbox.py", shared_data("silverbox.mat"), tmp_path / "branches.png")
-    assert max(figures("branches:", out)) <= 0.7
+    assert figures("test signal", out)[0] <= 0.4
     assert (tmp_path / "branches.png").stat().st_size > 0
 
 

@@ -11,6 +11,8 @@ from hatchling.builders.wheel import WheelBuilder
 import steroid
 from oracle import ROOT
 
+APPLICATIONS = ("sysid",)
+
 
 def test_imports_go_one_way():
     layers = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
@@ -27,11 +29,13 @@ def test_imports_go_one_way():
         assert used <= set(layers[layers.index(path.relative_to(ROOT).parts[1]) :]), path
 
 
-def test_everything_public_is_listed_and_has_an_example():
-    public = {name for name in vars(steroid) if not name.startswith("_")}
-    assert public == set(steroid.__all__) - {"__version__"}
+@pytest.mark.parametrize("application", [None, *APPLICATIONS])
+def test_everything_public_is_listed_and_has_an_example(application):
+    module = steroid if application is None else getattr(steroid, application)
+    public = {name for name in vars(module) if not name.startswith("_")} - set(APPLICATIONS)
+    assert public == set(module.__all__) - {"__version__"}
     for name in public - {"Backend"}:
-        item = getattr(steroid, name)
+        item = getattr(module, name)
         assert ">>>" in item.__doc__ or (inspect.isclass(item) and issubclass(item, Exception)), name
 
 

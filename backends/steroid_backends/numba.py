@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from steroid_backends._compiled import loops
+from steroid_backends._compiled import loops, recursion
 from steroid_backends.numpy import Array, NumPyBackend
 
 _LARGEST_EIGH, _LARGEST_SYSTEM = 16, 48  # rows; for more, LAPACK is as quick
@@ -21,6 +21,11 @@ class NumbaBackend(NumPyBackend):
     def compiled_loops(self) -> Any:
         """What the searches call in place of their own innermost loops."""
         return loops
+
+    @property
+    def recursion_kernels(self) -> Any:
+        """Likewise for the free run of a NARX model."""
+        return recursion
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return loops.eigh(matrices, True) if _is_tiny(matrices, _LARGEST_EIGH) else super().eigh(matrices)

@@ -40,3 +40,7 @@ class ConvergenceWarning(UserWarning):
 
 class AmbiguityWarning(UserWarning):
     """Input had several readings. The message names the one taken, and the option that settles it."""
+
+
+class SimulationWarning(UserWarning):
+    """A model's run diverged, or left the range that the model was fitted on. The message says where."""

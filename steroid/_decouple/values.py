@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
 from steroid._core.arrays import Array, HostArray, divide, norm
+from steroid._core.cache import cached
 from steroid._core.workspace import Workspace
 from steroid._decouple.problem import Problem, Samples
 from steroid._decouple.terms import TermList
@@ -42,7 +43,7 @@ class ValueProblem(Problem):
     def in_powers(self, values: Array, series: Array, outputs: Array) -> tuple[Array, Array]:
         xp, rungs = self.ws.xp, self._hermite(values)[1:]
         means = xp.vecdot(xp.stack([xp.mean(own, axis=0) for own in rungs], axis=-1), series)
-        plain = series @ self.ws.table(_hermite_powers, self.degree)
+        plain = series @ self.ws.table(hermite_powers, self.degree)
         return plain[:, 1:], self._means + outputs @ (plain[:, 0] - means)
 
     def hessians(self, points: HostArray) -> Array:
@@ -74,7 +75,8 @@ class ValueProblem(Problem):
         return xp.reshape(self._counted(xp.reshape(centred, (*shape[:-2], shape[-2] * shape[-1]))), shape)
 
 
-def _hermite_powers(degree: int) -> HostArray:
+@cached
+def hermite_powers(degree: int) -> HostArray:
     """The coefficients (degree, degree + 1) of those polynomials, from degree 1."""
     rows = (herme2poly([0] * k + [1]) / math.sqrt(math.factorial(k)) for k in range(1, degree + 1))
     return np.array([np.pad(row, (0, degree + 1 - len(row))) for row in rows])

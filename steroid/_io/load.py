@@ -85,7 +85,7 @@ def load(
 
     Returns
     -------
-    SymmetricTensor, PolynomialMap, Decomposition, ZEigenpairs or Decoupling
+    SymmetricTensor, PolynomialMap, Decomposition, ZEigenpairs, Decoupling or NarxModel
         Holding NumPy arrays.
 
     Raises

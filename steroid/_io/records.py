@@ -23,6 +23,8 @@ from steroid._dispatch.decomposition import Decomposition
 from steroid._eigenpairs.result import ZEigenpairs
 from steroid._io.containers import value_of
 from steroid._polynomials.map import PolynomialMap
+from steroid._sysid.model import NarxModel
+from steroid._sysid.signals import lag_list, regressor_names
 from steroid._tensor.entries import Entries
 from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 from steroid._tensor.symmetric import SymmetricTensor
@@ -32,14 +34,19 @@ from steroid._tensor.symmetric import SymmetricTensor
 FORMAT_VERSION = 3
 HEADER = "steroid_header"
 
-Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap
+Saved: TypeAlias = Decomposition | ZEigenpairs | Decoupling | SymmetricTensor | PolynomialMap | NarxModel
 
-_MAY_BE_MISSING = ("values", "residuals")
+_MAY_BE_MISSING = ("values", "residuals", "training_errors", "validation_errors", "excerpt")
 _DTYPES = ("float32", "float64", "int32", "int64", "bool")
 
 
 def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
-    if isinstance(item, Decomposition | Decoupling | ZEigenpairs):
+    if isinstance(item, NarxModel):  # its variables are the signals' names
+        parts = vars(item) | to_record(item.decoupling)[1]
+        parts = {
+            name: part for name, part in parts.items() if name not in ("decoupling", "inputs", "outputs")
+        }
+    elif isinstance(item, Decomposition | Decoupling | ZEigenpairs):
         parts = {field.name: getattr(item, field.name) for field in fields(item) if field.name != "variables"}
     elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Entries):
         parts = {"indices": item._stored.indices, "values": item._stored.values, "dim": item.dim}
@@ -58,7 +65,9 @@ def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
     header = {
         "format_version": FORMAT_VERSION,
         "kind": next(kind.__name__ for kind in _KINDS if isinstance(item, kind)),
-        "variables": list(getattr(item, "variables", ())),
+        "variables": list(
+            item.outputs + item.inputs if isinstance(item, NarxModel) else getattr(item, "variables", ())
+        ),
         "method": method,
         "arrays": {name: [array.dtype.name, list(array.shape)] for name, array in arrays.items()},
     }
@@ -170,6 +179,24 @@ def _decoupling(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Dec
     )
 
 
+def _narx(arrays: dict[str, HostArray], names: tuple[str, ...]) -> NarxModel:
+    (sizes, count), steps = arrays["training_errors"].shape, arrays["excerpt"].shape[1]
+    outputs, inputs = names[:count], names[count:]
+    shapes = {
+        "validation_errors": (sizes, count),
+        "input_range": (len(inputs), 2),
+        "output_range": (count, 2),
+    }
+    _require_shapes(arrays, **shapes, offset=(count,), excerpt=(2, steps, count))
+    fed, driven = (
+        lag_list(arrays[name].astype(int), name, first)
+        for name, first in (("output_lags", 1), ("input_lags", 0))
+    )
+    step = _decoupling(arrays, (*regressor_names(outputs, fed), *regressor_names(inputs, driven)))
+    parts = {name: arrays[name] for name in (*shapes, "training_errors", "excerpt")}
+    return NarxModel(step, inputs, outputs, driven, fed, **parts)
+
+
 def _tensor(arrays: dict[str, HostArray], _: tuple[str, ...]) -> SymmetricTensor:
     if "samples" in arrays:
         order, cumulant, insisted = (arrays[name].item() for name in ("order", "cumulant", "insisted"))
@@ -192,6 +219,7 @@ def _polynomials(arrays: dict[str, HostArray], variables: tuple[str, ...]) -> Po
 _KINDS: dict[type, Callable[[dict[str, HostArray], tuple[str, ...]], Saved]] = {
     Decomposition: _decomposition,
     Decoupling: _decoupling,
+    NarxModel: _narx,
     ZEigenpairs: _eigenpairs,
     SymmetricTensor: _tensor,
     PolynomialMap: _polynomials,

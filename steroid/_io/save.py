@@ -25,7 +25,7 @@ def save(path: str | os.PathLike[str], result: Saved) -> None:
     ----------
     path : path
         Ending in .npz, .mat or .json.
-    result : Decomposition, ZEigenpairs, Decoupling, SymmetricTensor or PolynomialMap
+    result : Decomposition, ZEigenpairs, Decoupling, NarxModel, SymmetricTensor or PolynomialMap
         Of any array library. Each of its arrays is stored under the attribute's name.
 
     Examples

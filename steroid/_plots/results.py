@@ -81,6 +81,34 @@ def plot_path(parameters: Sequence[int], residuals: Sequence[float], lengths: Se
     return ax
 
 
+def plot_identification(
+    excerpt: HostArray, names: Sequence[str], errors: tuple[HostArray, HostArray], chosen: int
+) -> tuple[Any, Any]:
+    """Outputs and their run (2, T, o), and errors (sizes, o). Returns the figure and a free panel."""
+    grid = new_axes(len(names) + 1, 2, width=4.6, height=2.8)
+    figure, (by_size, empty) = grid[0, 0].figure, grid[-1]
+    for (panel, spare), name, (measured, simulated) in zip(
+        grid, names, excerpt.transpose(2, 0, 1), strict=False
+    ):
+        spare.remove()
+        panel.set_subplotspec(panel.get_gridspec()[panel.get_subplotspec().rowspan.start, :])
+        panel.plot(measured, color="0.65", linewidth=2, label="measured")
+        panel.plot(simulated, linewidth=0.7, label="simulated")
+        panel.plot(
+            simulated - measured + measured.mean(), color="C3", linewidth=0.7, label="error, about the mean"
+        )
+        panel.set_ylabel(name, parse_math=False)
+        panel.set(xlabel="step", xlim=(0, len(measured)))
+    grid[0, 0].legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    for label, style, own in zip(("training", "validation"), ("o-", "s--"), errors, strict=True):
+        by_size.semilogy(np.maximum(own, _VISIBLE), style, markersize=4)[0].set_label(label)
+    by_size.axvline(chosen, color="0.65", zorder=0, label="chosen")
+    by_size.set(title="Free-run error by size", xlabel="branches", ylabel="RMS error")
+    by_size.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    by_size.legend()
+    return figure, empty
+
+
 def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:
     margin = max(0.5, 0.02 * count)
     panel.set(title=title, xlabel=xlabel, ylabel=ylabel, xlim=(1 - margin, max(count, 1) + margin))

@@ -1,0 +1,1 @@
+"""`fit_narx`, its model, and its method."""
