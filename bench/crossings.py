@@ -1,87 +1,104 @@
-"""Simulated fibre crossings at SNR 30 beside DIPY's peak finder, and a whole volume from the shell."""
+"""`mri.peaks` beside DIPY's peak finder: the right fibres, the time for a voxel, and a volume from the shell.
 
-import resource
+Usage: python crossings.py [FOLDER], where the folder may have simulated_fibres.npz and fod.mif.
+"""
+
 import subprocess
 import sys
 import tempfile
-from functools import partial
+import time
 from pathlib import Path
 
 import nibabel
 import numpy as np
-from dipy.core.gradients import gradient_table
+import psutil
 from dipy.data import default_sphere
 from dipy.direction import peak_directions
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from dipy.reconst.shm import sh_to_sf
+from threadpoolctl import threadpool_limits
 
+import fibres
 import scan
 import steroid
-from harness import duration, host, place, rng, row, table, timed
 from steroid._io import volumes
 
-VOXELS, SNR, WITHIN, B_VALUE = 1000, 30, 10, 3000
-WEAKEST = 0.25  # of the largest peak, for both methods
+# The rule was tuned on seeds below 20, on the first set of simulated_fibres.npz, and on fod.mif.
+SETS = {
+    "b=1000, SNR 30": (1000, 30),
+    "b=2000, SNR 20": (2000, 20),
+    "b=3000, SNR 30": (3000, 30),
+    "b=3000, SNR 15": (3000, 15),
+    "b=2000, SNR 30, all fanning": (2000, 30, 1.0),
+    "b=2000, SNR 30, no single fibre": (2000, 30, 0.3, (0.1, 0, 0.55, 0.35)),
+}
+# DIPY gets its best thresholds for each set: relative to a voxel's highest peak, and to the image's.
+THRESHOLDS = [(relative, absolute) for relative in (0.25, 0.35, 0.5) for absolute in (0.1, 0.2, 0.3)]
 
 
-def simulated(angle):
-    """Coefficients of order 8 for two equal fibres, on the scan's 64 directions; and the fibres."""
-    scheme = scan.gradients()
-    scheme = gradient_table(np.where(scheme.b0s_mask, 0, B_VALUE), bvecs=scheme.bvecs)
-    frames = np.linalg.qr(rng.standard_normal((VOXELS, 3, 2)))[0]
-    fibres = frames @ [[1, np.cos(np.radians(angle))], [0, np.sin(np.radians(angle))]]
-    along, across, _ = scan.FIBRE
-    decay = across + (along - across) * (scheme.bvecs @ fibres) ** 2
-    signal = np.exp(-scheme.bvals[:, None] * decay).mean(axis=-1)
-    noise = rng.standard_normal((2, *signal.shape)) / SNR
-    model = ConstrainedSphericalDeconvModel(scheme, (scan.FIBRE, 1.0), sh_order_max=8)
-    return model.fit(np.hypot(signal + noise[0], noise[1])).shm_coeff, fibres
+def by_dipy(coefficients, basis, relative=0.35, absolute=0.2):
+    options = {"basis_type": basis.removesuffix("_legacy"), "legacy": basis.endswith("_legacy")}
+    values = sh_to_sf(coefficients, default_sphere, sh_order_max=8, **options).astype(float)
+    found, least = np.zeros((len(values), 3, 3)), absolute * np.percentile(values.max(axis=1), 99)
+    for own, voxel in zip(found, values, strict=True):
+        directions, heights, _ = peak_directions(voxel, default_sphere, relative_peak_threshold=relative)
+        directions = directions[heights > least][:3]
+        own[: len(directions)] = directions
+    return found
 
 
-def by_terms(rank, coefficients):
-    field = steroid.SymmetricTensor.from_spherical_harmonics(place(coefficients), basis=scan.BASIS)
-    weights, vectors = map(host, steroid.low_rank(field, rank, nonnegative=True))
-    return (vectors * (weights > WEAKEST * weights[:, :1])[:, None, :]).mT
+def scored(peaks, truth):
+    success, extra, missing = fibres.scores(peaks, truth)
+    return f"{success.mean():.0%}, {100 * extra.mean():.0f}, {100 * missing.mean():.0f}"
 
 
-def by_peaks(coefficients):
-    values = sh_to_sf(coefficients, default_sphere, sh_order_max=8)
-    find = partial(peak_directions, relative_peak_threshold=WEAKEST, min_separation_angle=15)
-    return [find(voxel, default_sphere)[0] for voxel in values]
+def compare(name, coefficients, truth, basis):
+    ours = steroid.mri.peaks(coefficients, basis=basis)
+    tried = (by_dipy(coefficients, basis, *own) for own in THRESHOLDS)
+    theirs = max(tried, key=lambda peaks: fibres.scores(peaks, truth)[0].mean())
+    empty = np.mean(~ours[~truth.any(axis=(1, 2))].any(axis=(1, 2)))
+    print(f"| {name} | {scored(ours, truth)} | {scored(theirs, truth)} | {empty:.0%} |", flush=True)
 
 
-def resolved(found, fibres):
-    near = [np.abs(peaks @ true).max(axis=0, initial=0) for peaks, true in zip(found, fibres, strict=True)]
-    return np.mean(np.min(near, axis=1) > np.cos(np.radians(WITHIN)))
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
-def copied(source, target):
-    """The command's reading and writing alone."""
-    with volumes.reading(source, target.parent) as image, volumes.writing(target, image, 9) as draft:
-        for start in range(0, image.voxels, 2**16):
-            run = slice(start, min(start + 2**16, image.voxels))
-            draft.write(run, image.rows(run)[:, :9])
+print("| Set | Ours: success, and extra and missing peaks in 100 voxels | DIPY | Isotropic left empty |")
+for seed, (name, (b_value, *others)) in enumerate(SETS.items(), start=2000):
+    compare(name, *fibres.simulated(seed, 2000, b_value, *others), scan.BASIS)
+for folder in map(Path, sys.argv[1:]):
+    data = np.load(folder / "simulated_fibres.npz")
+    truths = np.nan_to_num(data["directions"]) * (np.arange(3) < data["count"][..., None])[..., None]
+    for at in (1, 2):
+        compare(f"MRtrix's deconvolution, set {at + 1}", data["fod"][at], truths[at], "tournier07")
+    with volumes.reading(folder / "fod.mif", folder) as image:
+        real = image.rows(slice(0, image.voxels))
+    is_single = (real[:, 0] > 0.1) & ~by_dipy(real, "tournier07", 0.1, 0)[:, 1].any(axis=1)
+    counts = steroid.mri.peaks(real, basis="tournier07").any(axis=2).sum(axis=1)
+    print(f"real single lobes kept single: {np.mean(counts[is_single] == 1):.0%} of {is_single.sum()}")
 
+voxels = fibres.simulated(2000, 2000, 2000, 30)[0]
+many = np.tile(voxels, (50, 1))
+with threadpool_limits(1):
+    calls = lambda: steroid.mri.peaks(many, basis=scan.BASIS, workers=1), lambda: by_dipy(voxels, scan.BASIS)
+    ours, theirs = np.min([list(map(seconds, calls)) for _ in range(4)], axis=0) / [len(many), len(voxels)]
+print(
+    f"a voxel on one thread: {1e6 * ours:.1f} us, and DIPY {1e6 * theirs:.1f} us: {theirs / ours:.1f} times"
+)
 
-table("A volume of order 8, from file to peaks", "voxels", "time", "reading and writing", "peak memory")
 with tempfile.TemporaryDirectory() as folder:
-    source, target = Path(folder, "fod.nii.gz"), Path(folder, "peaks.nii.gz")
-    for tiles in ((5, 5, 5), (10, 10, 5)):
-        data = np.tile(scan.coefficients(8).astype(np.float32), (*tiles, 1))
-        data *= 1 + 1e-3 * rng.random(data.shape, np.float32)  # or gzip would see the tiles
-        nibabel.save(nibabel.Nifti1Image(data, np.eye(4)), source)
-        grid, data = " x ".join(map(str, data.shape[:3])), None
-        command = f"-m steroid low-rank {source} --basis {scan.BASIS} --rank 3 --nonnegative -o {target}"
-        seconds, _ = timed(partial(subprocess.check_output, [sys.executable, *command.split()]))
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-        row(grid, duration(seconds), duration(timed(partial(copied, source, target))[0]), f"{peak:.2f} GiB")
-
-methods = {"rank 2": partial(by_terms, 2), "rank 3": partial(by_terms, 3), "peak_directions": by_peaks}
-table(f"Both fibres found within {WITHIN} degrees, and the time for a voxel", "angle", *methods)
-for angle in (30, 40, 60):
-    coefficients, fibres = simulated(angle)
-    runs = (
-        min((timed(partial(find, coefficients)) for _ in range(2)), key=lambda run: run[0])
-        for find in methods.values()
-    )
-    row(angle, *(f"{resolved(found, fibres):.0%}, {duration(seconds / VOXELS)}" for seconds, found in runs))
+    for depth in (25, 100):
+        data = np.resize(voxels.astype(np.float32), (100, 100, depth, 45))
+        nibabel.save(nibabel.Nifti1Image(data, np.eye(4)), f"{folder}/fod.nii")
+        command = f"-m steroid peaks {folder}/fod.nii --source dipy -o {folder}/peaks.nii"
+        start, process, peak = (
+            time.perf_counter(),
+            psutil.Popen([sys.executable, *command.split()], stdout=subprocess.DEVNULL),
+            0,
+        )
+        while process.poll() is None:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        print(f"100 x 100 x {depth}, file to file: {time.perf_counter() - start:.1f} s", f"{peak >> 20} MiB")

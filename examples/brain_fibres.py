@@ -1,4 +1,4 @@
-"""From DIPY's packaged diffusion scan to a picture of fibre directions. Needs dipy and matplotlib.
+"""Find the fibres of a phantom, from its noisy diffusion signal to a picture. Needs dipy and matplotlib.
 
 Usage: python examples/brain_fibres.py [picture.png]
 """
@@ -9,36 +9,42 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 from dipy.core.gradients import gradient_table
-from dipy.data import get_fnames
-from dipy.io import read_bvals_bvecs
-from dipy.io.image import load_nifti_data
+from dipy.data import get_sphere
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 
 import steroid
 
 BASIS = "descoteaux07_legacy"  # what DIPY's deconvolution writes
+ALONG, ACROSS, GREY, B_VALUE, SNR = 1.7e-3, 3e-4, 8e-4, 3000, 30
 warnings.filterwarnings("ignore", message="The legacy descoteaux07")
 
-scan, values_file, vectors_file = map(str, get_fnames(name="small_64D"))
-signal = load_nifti_data(scan)
-b_values, b_vectors = read_bvals_bvecs(values_file, vectors_file)
-gradients = gradient_table(b_values, bvecs=np.nan_to_num(b_vectors))
-one_fibre = (np.array([1.7e-3, 3e-4, 3e-4]), signal[..., 0].mean())
-harmonics = ConstrainedSphericalDeconvModel(gradients, one_fibre, sh_order_max=8).fit(signal).shm_coeff
-
-field = steroid.SymmetricTensor.from_spherical_harmonics(harmonics, basis=BASIS)
-fibres = steroid.low_rank(field, 3, nonnegative=True)
-print(fibres)
-
-figure = plt.figure(figsize=(9, 4.4), layout="constrained")
-fibres.plot(figure.add_subplot(121, title="Up to three fibres in each voxel"), index=5)
-
-# The voxel of that slice whose second fibre is strongest.
-x, y = np.unravel_index(fibres.weights[:, :, 5, 1].argmax(), (10, 10))
-moment, form = (
-    steroid.SymmetricTensor.from_spherical_harmonics(harmonics[x, y, 5], basis=BASIS, kind=kind)
-    for kind in ("moment", "form")
+# Like a coronal slice: an arch between the hemispheres, two rising tracts, and one that crosses the slice.
+x, y = np.meshgrid(np.arange(-23.5, 24), np.arange(26.0), indexing="ij")
+side, zero = np.sign(x), 0 * x
+bundles = [
+    (np.abs(np.hypot(x, y - 38) - 27) < 3, [38 - y, x, zero]),
+    (np.abs(np.abs(x) - 7 - y**2 / 90) < 2.5 + y / 25, [side * y / 45, zero + 1, zero]),
+    (np.hypot(np.abs(x) - 17, y - 12) < 4.2, [zero, zero + 0.35, zero + 1]),
+]
+inside, truth = (
+    np.stack([own for own, _ in bundles], -1),
+    np.transpose([own for _, own in bundles], (2, 3, 0, 1)),
 )
-axes = figure.add_subplot(122, projection="3d", title=f"Voxel ({x}, {y}) and its terms")
-form.plot(steroid.low_rank(moment, 3, nonnegative=True), ax=axes)
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "brain_fibres.png", dpi=90)
+truth /= np.linalg.norm(truth, axis=-1, keepdims=True)
+
+directions, counts = get_sphere(name="repulsion100").vertices, inside.sum(axis=-1, keepdims=True)
+each = np.exp(-B_VALUE * (ACROSS + (ALONG - ACROSS) * (truth @ directions.T) ** 2))
+signal = np.where(counts, np.sum(each * inside[..., None], axis=2) / counts.clip(1), np.exp(-B_VALUE * GREY))
+real, imaginary = np.random.default_rng(0).standard_normal((2, *signal.shape)) / SNR
+gradients = gradient_table(np.r_[0, np.full(100, B_VALUE)], bvecs=np.r_[[[0, 0, 0]], directions])
+model = ConstrainedSphericalDeconvModel(gradients, (np.array([ALONG, ACROSS, ACROSS]), 1.0), sh_order_max=8)
+harmonics = model.fit(np.dstack([zero + 1, np.hypot(signal + real, imaginary)])).shm_coeff
+
+peaks = steroid.mri.peaks(harmonics, basis=BASIS)
+print(
+    f"the number of fibres is right in {np.mean(peaks.any(-1).sum(-1) == counts[..., 0]):.0%} of the voxels"
+)
+
+figure, axes = plt.subplots(figsize=(9, 4.9), layout="constrained")
+steroid.mri.plot(peaks[:, :, None], ax=axes).set(xticks=[], yticks=[], xlabel="", ylabel="")
+figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "brain_fibres.png", dpi=100)

@@ -86,7 +86,7 @@ def test_gaussian_mixture(example, tmp_path):
 
 
 def test_brain_fibres(example, tmp_path):
-    assert "batch=(10, 10, 10), terms=3" in example("brain_fibres.py", tmp_path / "fibres.png")
+    assert figures("right in", example("brain_fibres.py", tmp_path / "fibres.png"))[0] > 85
     assert (tmp_path / "fibres.png").stat().st_size > 0
 
 

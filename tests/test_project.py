@@ -11,7 +11,7 @@ from hatchling.builders.wheel import WheelBuilder
 import steroid
 from oracle import ROOT
 
-APPLICATIONS = ("sysid",)
+APPLICATIONS = ("mri", "sysid")
 
 
 def test_imports_go_one_way():

@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import NoReturn
 
+from steroid._cli.images import FRAMES, SOURCES
+from steroid._cli.peaks import PLANES
 from steroid._core.errors import InputError
 from steroid._core.version import __version__
 from steroid._decouple.api import METHODS
@@ -11,7 +13,7 @@ from steroid._eigenpairs.api import WHICH
 from steroid._exact import choice
 from steroid._exact.steroid.plan import FITS, SOLVERS
 from steroid._io.request import LAYOUTS
-from steroid._tensor.harmonics import BASES
+from steroid._tensor.harmonics import BASES, KINDS
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
 
@@ -49,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
     exact.add_argument("--max-passes", type=int, metavar="K", help="stop after K passes")
 
     short = command("low-rank", "write a symmetric tensor with as few rank-1 terms as can be found")
-    _add_common(short, "a tensor, as for decompose; or a NIfTI image of spherical harmonics")
+    _add_common(short, "a tensor, as for decompose; or an image of spherical harmonics")
     _add_tensor_options(short)
     short.add_argument(
         "--rank", type=_rank, metavar="K", help="at most K terms; 'auto' takes those above the noise"
@@ -70,6 +72,30 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_effort(pairs)
     _add_image_options(pairs)
+
+    peaks = command("peaks", "find the fibres in each voxel of a diffusion image: none, one, two or three")
+    peaks.add_argument(
+        "file", metavar="FILE", help="orientation distributions: .mif or .nii, perhaps with .gz"
+    )
+    peaks.add_argument(
+        "-o", "--output", metavar="OUT", help="the peaks, as an image with three volumes for each"
+    )
+    _add_image_options(peaks)
+    peaks.add_argument("--kind", choices=KINDS, help="the tensor in which a fibre is one term")
+    peaks.add_argument("--count", type=int, default=3, metavar="K", help="write each voxel's K longest peaks")
+    peaks.add_argument(
+        "--sensitivity", type=float, default=1.0, help="above 1 finds more crossings, and false ones"
+    )
+    peaks.add_argument(
+        "--separation", type=float, default=25.0, metavar="DEGREES", help="the least angle (25)"
+    )
+    peaks.add_argument(
+        "--threshold", type=float, default=0.1, help="the least share of the strongest fibres (0.1)"
+    )
+    peaks.add_argument("--counts", metavar="OUT", help="also write an image of each voxel's number of fibres")
+    _add_plot(peaks, "the middle slice")
+    peaks.add_argument("--plane", choices=PLANES, default="axial", help="of that slice")
+    _add_workers(peaks)
 
     branches = command("decouple", "write polynomials as a few univariate branches")
     _add_common(branches, "polynomials as text, or a PNLSS model in a .mat file")
@@ -96,9 +122,10 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
         "-o",
         "--output",
         metavar="OUT",
-        help="save the result as .npz, .mat or .json; peaks as .nii or .nii.gz",
+        help="save the result as .npz, .mat or .json; peaks as .nii or .mif",
     )
     parser.add_argument("--tol", type=float, help="the largest relative residual")
+    _add_plot(parser, "the result")
     parser.add_argument("--backend", help="where to compute; see 'steroid backends'")
     parser.add_argument("--max-memory", type=_size, metavar="SIZE", help="working memory, such as 500M or 2G")
     parser.add_argument("--variable", metavar="NAME", help="which variable of a .mat or .npz file")
@@ -108,12 +135,20 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
     )
 
 
+def _add_plot(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", metavar="PICTURE", help=f"draw {what}, as .png, .pdf or .svg")
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, metavar="K", help="CPU threads for a batch")
+
+
 def _add_effort(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--effort", type=float, default=1.0, help="scales the bound on the search's work")
 
 
 def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--workers", type=int, metavar="K", help="CPU threads for a batch")
+    _add_workers(parser)
     parser.add_argument(
         "--order",
         type=int,
@@ -131,6 +166,10 @@ def _add_tensor_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_image_options(parser: argparse.ArgumentParser) -> None:
     users = "; ".join(f"{name} for {users}" for name, users in BASES.items())
+    parser.add_argument(
+        "--source", choices=SOURCES, help="the tool that wrote the image; a .mif implies mrtrix"
+    )
+    parser.add_argument("--frame", choices=FRAMES, help="of an image's coefficients, if not that tool's")
     parser.add_argument("--basis", help=f"of an image's spherical harmonics: {users}")
     parser.add_argument("--mask", metavar="FILE", help="an image that is not zero in the voxels to solve")
 

@@ -10,6 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ import numpy as np
 from steroid._cli.arguments import build_parser
 from steroid._cli.check import check, environment
 from steroid._cli.hints import field_backend
+from steroid._cli.image_terms import write_terms
 from steroid._cli.peaks import write_peaks
-from steroid._cli.summary import Result, length_of, summarize, summarize_peaks
+from steroid._cli.summary import Result, length_of, summarize, summarize_image
 from steroid._core.errors import BackendError, ConvergenceWarning, InputError
 from steroid._core.registry import backend_names, why_unavailable
 from steroid._decompose.api import decompose
@@ -57,10 +59,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(options: Namespace) -> int:
     _require_other_output(options)
-    if is_volume(options.file):
+    if options.command == "peaks" or is_volume(options.file):
         return _run_on_image(options)
-    if getattr(options, "basis", None) or getattr(options, "mask", None):
-        raise InputError("--basis and --mask are for NIfTI images")
+    if any(getattr(options, name, None) for name in ("source", "basis", "frame", "mask")):
+        raise InputError("--source, --basis, --frame and --mask are for images")
     if options.output is not None:
         writable(options.output)
     caught: list[type] = []
@@ -94,18 +96,22 @@ def _show_warning(caught: list[type], message: object, category: type, *_: objec
 
 def _run_on_image(options: Namespace) -> int:
     start = time.perf_counter()
-    counts = write_peaks(options, sys.stderr.isatty())
+    counts = (write_peaks if options.command == "peaks" else write_terms)(options, sys.stderr.isatty())
     seconds = time.perf_counter() - start
-    print(json.dumps(counts | {"seconds": seconds}) if options.json else summarize_peaks(counts, seconds))
+    print(json.dumps(counts | {"seconds": seconds}) if options.json else summarize_image(counts, seconds))
     return 0
 
 
 def _require_other_output(options: Namespace) -> None:
-    if options.output is None or not os.path.exists(options.output):
-        return
-    for source in (options.file, getattr(options, "samples", None), getattr(options, "mask", None)):
-        if source and os.path.exists(source) and os.path.samefile(source, options.output):
-            raise InputError(f"{options.output} is an input file; choose another name for the output")
+    sources, targets = (
+        [path for name in names if (path := getattr(options, name, None))]
+        for names in (("file", "samples", "mask"), ("output", "counts", "plot"))
+    )
+    if len(set(map(os.path.realpath, targets))) < len(targets):
+        raise InputError("each output needs a name of its own")
+    for source, target in product(filter(os.path.exists, sources), filter(os.path.exists, targets)):
+        if os.path.samefile(source, target):
+            raise InputError(f"{target} is an input file; choose another name for the output")
 
 
 def _solve(source: object, options: Namespace) -> Result:

@@ -1,9 +1,10 @@
 """Short, readable accounts of results."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from steroid._cli.images import FRAMES
 from steroid._core.arrays import HostArray
 from steroid._core.status import Status, describe_status
 from steroid._decouple.result import Decoupling
@@ -40,22 +41,32 @@ def summarize(result: Result, seconds: float, variables: tuple[str, ...]) -> str
     return _text(({"inputs": ", ".join(variables)} if variables else {}) | facts, seconds, details)
 
 
-def summarize_peaks(counts: dict[str, int], seconds: float) -> str:
+def summarize_image(found: dict[str, Any], seconds: float) -> str:
     def listed(**phrases: str) -> str:
-        return "".join(f", {counts[name]:,} {phrase}" for name, phrase in phrases.items() if counts.get(name))
+        return "".join(f", {found[name]:,} {phrase}" for name, phrase in phrases.items() if found.get(name))
 
     facts = {
-        "voxels": f"{counts['solved']:,} of {counts['voxels']:,} solved"
+        "input": f"taken as {found['basis']} in {FRAMES[found['frame']]}, by its {found['kind']}",
+        "output": f"in {FRAMES[found['output_frame']]}",
+        "voxels": f"{found['solved']:,} of {found['voxels']:,} solved"
         + listed(masked="outside the mask", empty="empty", not_finite="skipped for NaN or infinity"),
-        "peaks": f"{counts['peaks']:,}"
-        + listed(
-            negative="negative ones left out",
-            regularized="voxels with regularised weights",
-            effort_spent="voxels ran out of effort",
-            unsaturated="voxels may have more (raise --effort)",
-        ),
     }
-    return _text(facts, seconds, [])
+    if "fibres" in found:
+        learnt = f"the strongest fibres are {found['strongest']:.3g} long, and one term may leave "
+        learnt += f"{found['single_residual']:.0%} of a single one"
+        facts["learnt"] = learnt if found["strongest"] else "nothing, since no voxel has a dominant fibre"
+        names = ("none", "one", "two", "three")
+        facts["fibres"] = ", ".join(
+            f"{name} in {own:,}" for name, own in zip(names, found["fibres"], strict=True)
+        )
+        return _text(facts, seconds, [])
+    facts["peaks"] = f"{found['peaks']:,}" + listed(
+        negative="negative ones left out",
+        regularized="voxels with regularised weights",
+        effort_spent="voxels ran out of effort",
+        unsaturated="voxels may have more (raise --effort)",
+    )
+    return _text(facts, seconds, ["These need not be fibres. 'steroid peaks' finds how many each voxel has."])
 
 
 def _status(status: HostArray) -> str:

@@ -160,7 +160,7 @@ class Decomposition(HasStatus):
         self._require_single("to_cp")
         return self.weights, [self.vectors] * self.order
 
-    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
+    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None, affine: Any = None) -> Any:
         """Draw the weights, with matplotlib; and the residual by pass, or the spectrum that chose the rank.
 
         A batch (X, Y) or (X, Y, Z) in 2 or 3 dimensions is a field. One slice of it is drawn, with a line
@@ -172,6 +172,8 @@ class Decomposition(HasStatus):
             By default a new figure's. A single Axes gets the weights alone, or the field.
         axis, index : int, optional
             For a field, the axis across the slice and the slice's place on it: by default the middle.
+        affine : array_like of shape (4, 4), optional
+            For an image whose vectors are in the scanner's frame, the image's affine.
 
         Returns
         -------
@@ -184,7 +186,7 @@ class Decomposition(HasStatus):
         """
         if self._batch:
             return plot_field(
-                on_host(self.weights, "weights"), on_host(self.vectors, "vectors"), ax, axis, index
+                on_host(self.weights, "weights"), on_host(self.vectors, "vectors"), ax, axis, index, affine
             )
         spectrum = None if self.spectrum is None else on_host(self.spectrum, "spectrum")
         return plot_decomposition(on_host(self.weights, "weights"), self.history, spectrum, ax)

@@ -61,7 +61,7 @@ class ZEigenpairs:
         xp = namespace(self.saturated)
         return xp.astype(~self.saturated, xp.int32) * int(Status.EFFORT_SPENT)
 
-    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None) -> Any:
+    def plot(self, ax: Any = None, *, axis: int = 2, index: int | None = None, affine: Any = None) -> Any:
         """Draw a slice of a field (X, Y) or (X, Y, Z) of pairs, as `Decomposition.plot` does.
 
         Examples
@@ -70,7 +70,9 @@ class ZEigenpairs:
         >>> field = steroid.SymmetricTensor([[[2, 0, 1], [1, 0, 2]]], dim=2, order=2)
         >>> axes = steroid.z_eigenpairs(field, 1).plot()
         """
-        return plot_field(on_host(self.values, "values"), on_host(self.vectors, "vectors"), ax, axis, index)
+        return plot_field(
+            on_host(self.values, "values"), on_host(self.vectors, "vectors"), ax, axis, index, affine
+        )
 
     def __repr__(self) -> str:
         *batch, dim, pairs = self.vectors.shape

@@ -9,6 +9,7 @@ from steroid._core.arguments import whole_number
 from steroid._core.arrays import HostArray, divide
 from steroid._core.errors import InputError
 from steroid._core.extras import import_extra
+from steroid._core.workspace import on_host
 from steroid._plots.canvas import new_axes
 
 _PARALLELS = 60
@@ -50,8 +51,15 @@ def plot_glyph(
     return ax
 
 
-def plot_field(sizes: HostArray, vectors: HostArray, ax: Any, axis: int, index: int | None) -> Any:
-    """One slice of positive sizes (X, Y, Z, R) along vectors (X, Y, Z, 3, R). A field (X, Y) is a slice."""
+def plot_field(
+    sizes: HostArray, vectors: HostArray, ax: Any, axis: int, index: int | None, affine: Any = None
+) -> Any:
+    """One slice of positive sizes (X, Y, Z, R) along vectors (X, Y, Z, 3, R). A field (X, Y) is a slice.
+
+    With an `affine`, the vectors are in the frame that it leads to.
+    """
+    steps = np.eye(3) if affine is None else _steps(affine)
+    spacing = np.linalg.norm(steps, axis=0)
     grid, dim = sizes.shape[:-1], vectors.shape[-2]
     if len(grid) not in (2, 3) or dim not in (2, 3) or not all(grid):
         raise InputError(
@@ -69,16 +77,29 @@ def plot_field(sizes: HostArray, vectors: HostArray, ax: Any, axis: int, index: 
     rows, columns, terms = np.nonzero(sizes > 0)
     drawn, largest = directions[rows, columns, terms], np.nan_to_num(sizes).max(axis=-1, initial=0)
     full = np.percentile(largest[largest > 0], _FULL_LENGTH) if len(rows) else np.float64(1)
-    halves = drawn[:, plane] * np.minimum(divide(sizes[rows, columns, terms], full), 1)[:, None] / 2
+    halves = np.linalg.solve(steps, drawn.T).T[:, plane] * spacing[plane].min()
+    halves *= np.minimum(divide(sizes[rows, columns, terms], full), 1)[:, None] / 2
     centres = np.column_stack([rows, columns])
     lines = import_extra("matplotlib.collections", "plot").LineCollection(
         np.stack([centres - halves, centres + halves], axis=1),
         colors=np.minimum(np.abs(drawn), 1),
-        linewidths=min(2.5, 60 / max(largest.shape)),
+        linewidths=min(2.5, 70 / max(largest.shape)),
         capstyle="round",
     )
     ax = new_axes(1, 1, 5, 5)[0, 0] if ax is None else ax
     ax.add_collection(lines)
     ax.set(xlim=(-0.5, largest.shape[0] - 0.5), ylim=(-0.5, largest.shape[1] - 0.5))
-    ax.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], aspect="equal", facecolor="black")
+    nearest = np.abs(steps[:, plane]).argmax(axis=0)
+    for own, world, array_axis in zip((ax.xaxis, ax.yaxis), nearest, plane, strict=True):
+        own.set_label_text("xyz"[world])
+        own.set_inverted(steps[world, array_axis] < 0)
+    ax.set(aspect=spacing[plane[1]] / spacing[plane[0]], facecolor="black")
     return ax
+
+
+def _steps(affine: Any) -> HostArray:
+    """The columns (3, 3) that lead from a voxel to its neighbours."""
+    matrix = on_host(affine, "affine").astype(float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix[:3, :3]):
+        raise InputError("affine must be an invertible 4 x 4 matrix")
+    return matrix[:3, :3]

@@ -15,8 +15,8 @@ from steroid._core.errors import InputError
 from steroid._tensor import tables
 
 BASES = {
-    "tournier07": "MRtrix",
-    "descoteaux07_legacy": "DIPY by default, bonndit",
+    "tournier07": "MRtrix, bonndit",
+    "descoteaux07_legacy": "DIPY by default",
     "descoteaux07": "DIPY with legacy=False",
     "tournier07_legacy": "DIPY's tournier07 with legacy=True",
 }
@@ -41,6 +41,8 @@ def degree_of(coefficients: int) -> int:
         raise InputError(
             "spherical harmonics of even degrees have 6, 15, 28, 45, 66, ... coefficients along the last "
             f"axis, not {coefficients}"
+            + "; that would be a full basis, with odd degrees too"
+            * (1 < math.isqrt(coefficients) == coefficients**0.5)
         )
     return degree
 

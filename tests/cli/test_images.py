@@ -12,7 +12,7 @@ from dipy.reconst.shm import real_sh_tournier
 from scipy.spatial.transform import Rotation
 
 import steroid
-from steroid._cli import peaks
+from steroid._cli import images
 from steroid._cli.main import main
 
 GRID = (4, 3, 5)
@@ -37,7 +37,7 @@ def fibres(rng):
 @pytest.fixture
 def run(fibres, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(peaks, "_RUN", 16)
+    monkeypatch.setattr(images, "RUN", 16)
     data = (harmonics(fibres) * [[2], [1]]).sum(axis=-2)
     data[0, 0, 0], data[1, 0, 0, 7] = 0, np.nan
     mask = np.ones(GRID, np.uint8)

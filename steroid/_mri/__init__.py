@@ -1,0 +1,1 @@
+"""How many fibres each voxel of a diffusion image has, and their directions."""
