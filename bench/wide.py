@@ -6,7 +6,6 @@ from functools import partial
 from math import comb
 
 import numpy as np
-from sklearn.decomposition import FastICA
 from sklearn.mixture import GaussianMixture
 
 import steroid
@@ -46,34 +45,23 @@ for dim, rank, level in ((30, 20, 0.1), (50, 10, 0.05)):
     )
 
 
-def from_samples(samples, order, kind, rank):
-    return steroid.low_rank(
-        steroid.SymmetricTensor.from_samples(samples, order, kind=kind, implicit=True), rank
-    )
+def from_samples(samples, rank):
+    return steroid.low_rank(steroid.SymmetricTensor.from_samples(samples, 3, implicit=True), rank)
 
 
-columns = ("time", "times X.T @ X", "memory over the samples'", "worst direction", "scikit-learn")
-table("From samples of 500 variables to terms", "model", "samples, rank", *columns)
+columns = ("time", "times X.T @ X", "memory over the samples'", "worst direction", "GaussianMixture")
+table("The means of a mixture in 500 variables", "samples, rank", *columns)
 warnings.filterwarnings("ignore", module="sklearn")
-for order, kind in ((3, "moment"), (4, "cumulant")):
-    for count, rank in ((10_000, 10), (50_000, 20)):
-        true = rng.standard_normal((500, rank)) / 500**0.5
-        sources = (
-            np.eye(rank)[rng.integers(rank, size=count)] if order == 3 else rng.laplace(size=(count, rank))
-        )
-        samples = sources @ true.T + 0.05 * rng.standard_normal((count, 500))
-        call = partial(from_samples, place(samples), order, kind, rank)
-        ours, unit = side_by_side(call, partial(np.matmul, samples.T, samples), rounds=2, calls=1)
-        peer = (
-            GaussianMixture(rank, covariance_type="spherical", random_state=0)
-            if order == 3
-            else FastICA(rank, random_state=0)
-        )
-        theirs, _ = timed(partial(peer.fit, samples))
-        found = peer.means_.T if order == 3 else peer.mixing_
-        cells = duration(ours), f"{ours / unit:.1f}", f"{peak_bytes(call) / samples.nbytes:.1f}"
-        other = f"`{type(peer).__name__}`: {duration(theirs)}, {worst_angle(true, found)}"
-        row(f"{kind}, d={order}", f"{count:,}, {rank}", *cells, worst_angle(true, call().vectors), other)
+for count, rank in ((10_000, 10), (50_000, 20)):
+    true = rng.standard_normal((500, rank)) / 500**0.5
+    samples = true.T[rng.integers(rank, size=count)] + 0.05 * rng.standard_normal((count, 500))
+    call = partial(from_samples, place(samples), rank)
+    ours, unit = side_by_side(call, partial(np.matmul, samples.T, samples), rounds=2, calls=1)
+    peer = GaussianMixture(rank, covariance_type="spherical", random_state=0)
+    theirs, _ = timed(partial(peer.fit, samples))
+    cells = duration(ours), f"{ours / unit:.1f}", f"{peak_bytes(call) / samples.nbytes:.1f}"
+    other = f"{duration(theirs)}, {worst_angle(true, peer.means_.T)}"
+    row(f"{count:,}, {rank}", *cells, worst_angle(true, call().vectors), other)
 
 
 def power_iteration(edges, nodes):

@@ -6,7 +6,7 @@ whose vector is that source's column of the mixing matrix.
 
 import numpy as np
 
-import steroid
+from steroid.ica import CumulantICA
 
 SENSORS, SOURCES, SAMPLES = 4, 6, 400_000
 
@@ -17,20 +17,19 @@ active = rng.random((SAMPLES, SOURCES)) < 0.1  # bursts, as in speech
 sources = active * rng.laplace(size=(SAMPLES, SOURCES))
 signals = sources @ mixing.T
 
-cumulant = steroid.SymmetricTensor.from_samples(signals, 4, kind="cumulant")
-result = steroid.low_rank(cumulant, tol=0.02)  # above the sampling noise; the count is not given
+found = CumulantICA(SOURCES).fit(signals).mixing_
+found /= np.linalg.norm(found, axis=0)
 
-cosines = np.abs(mixing.T @ result.vectors)
-print(f"{len(result.weights)} sources found with {SENSORS} sensors")
+cosines = np.abs(mixing.T @ found)
 print(f"largest error in direction: {np.degrees(np.arccos(cosines.max(axis=1).min())):.2f} degrees")
 
 # Four equations cannot give six sources in general. But these are seldom active together, so explain
 # each sample by the pair of directions that fits it best, preferring small amplitudes.
-pairs = [[i, j] for i in range(len(result.weights)) for j in range(i)]
-separated, lowest = np.zeros((SAMPLES, len(result.weights))), np.full(SAMPLES, np.inf)
+pairs = [[i, j] for i in range(SOURCES) for j in range(i)]
+separated, lowest = np.zeros((SAMPLES, SOURCES)), np.full(SAMPLES, np.inf)
 for pair in pairs:
-    amplitudes = signals @ np.linalg.pinv(result.vectors[:, pair]).T
-    cost = np.linalg.norm(signals - amplitudes @ result.vectors[:, pair].T, axis=1)
+    amplitudes = signals @ np.linalg.pinv(found[:, pair]).T
+    cost = np.linalg.norm(signals - amplitudes @ found[:, pair].T, axis=1)
     cost += 0.1 * np.abs(amplitudes).sum(axis=1)
     better = cost < lowest
     separated[better], lowest[better] = 0, cost[better]

@@ -1,7 +1,7 @@
 """Train a linear layer with a loss that passes through `low_rank`.
 
 The layer should turn mixed signals back into independent ones. Then the fourth cumulant of its output
-has the coordinate axes as its vectors. The loss pulls each vector to an axis, and keeps them apart.
+has the coordinate axes as its vectors. The loss pulls each vector to an axis.
 """
 
 import torch
@@ -11,17 +11,20 @@ import steroid
 torch.manual_seed(0)
 sources = (2 * torch.rand(20_000, 3, dtype=torch.float64) - 1) ** torch.tensor([5, 7, 9])
 sources /= sources.std(dim=0)
-mixing = torch.eye(3, dtype=torch.float64) + 0.3 * torch.randn(3, 3, dtype=torch.float64)
+mixing = torch.randn(3, 3, dtype=torch.float64)
+# A fit to the cumulant sees only the strong directions, so the signals are whitened first.
+variances, axes = torch.linalg.eigh(torch.cov(mixing @ sources.T))
+mixing = axes / variances.sqrt() @ axes.T @ mixing
 signals = sources @ mixing.T
 
 layer = torch.nn.Linear(3, 3, bias=False, dtype=torch.float64)
-torch.nn.init.eye_(layer.weight)
+torch.nn.utils.parametrizations.orthogonal(layer)  # which keeps them white
 optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
 
-for step in range(61):
+for step in range(101):
     cumulant = steroid.SymmetricTensor.from_samples(layer(signals), 4, kind="cumulant")
     vectors = steroid.low_rank(cumulant, rank=3).vectors
-    loss = (1 - (vectors**4).sum(dim=0)).sum() - torch.linalg.slogdet(vectors).logabsdet
+    loss = (1 - (vectors**4).sum(dim=0)).sum()
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()

@@ -55,9 +55,16 @@ def test_demo(example):
 
 def test_source_separation(example):
     out = example("source_separation.py")
-    assert out.startswith("6 sources found with 4 sensors")
-    assert figures("direction", out)[0] < 2
+    assert figures("direction", out)[0] < 1
     assert figures("its source", out)[0] > 0.95
+
+
+def test_foetal_ecg(example, tmp_path):
+    rates = figures(
+        "beats a minute", example("foetal_ecg.py", shared_data("foetal_ecg.dat"), tmp_path / "ecg.png")
+    )
+    assert any(130 < rate < 140 for rate in rates) and any(78 < rate < 85 for rate in rates)
+    assert (tmp_path / "ecg.png").stat().st_size > 0
 
 
 def test_training(example):
@@ -67,7 +74,9 @@ def test_training(example):
 
 
 def test_silverbox(example, tmp_path):
-    out = example("silverbox.py", shared_data("silverbox.mat"), tmp_path / "branches.png")
+    data = shared_data("silverbox.mat")
+    with pytest.warns(UserWarning, match="leaves the range"):
+        out = example("silverbox.py", data, tmp_path / "branches.png")
     assert figures("test signal", out)[0] <= 0.4
     assert (tmp_path / "branches.png").stat().st_size > 0
 

@@ -11,7 +11,7 @@ from hatchling.builders.wheel import WheelBuilder
 import steroid
 from oracle import ROOT
 
-APPLICATIONS = ("mri", "sysid")
+APPLICATIONS = ("ica", "mri", "sysid")
 
 
 def test_imports_go_one_way():

@@ -25,6 +25,7 @@ from steroid._eigenpairs.result import ZEigenpairs
 from steroid._eigenpairs.starts import local_maxima_bytes
 from steroid._low_rank.auto import AutoRank
 from steroid._low_rank.catalecticant import catalecticant_bytes, recovery_bytes
+from steroid._low_rank.conditioning import warn_if_ill_conditioned
 from steroid._low_rank.fit import Fit
 from steroid._low_rank.gradients import term_sensitivity
 from steroid._low_rank.implicit import NoSmallCore, dominant_vector, implicit_terms
@@ -94,7 +95,8 @@ def low_rank(
     -----
     ConvergenceWarning
         If no `rank` is given, and the tensor looks noisy or the residual is above `tol`. If "auto" finds
-        no clear gap.
+        no clear gap. If a tensor made from samples is so ill-conditioned that a fit of given `rank` ignores
+        its weak directions.
 
     Examples
     --------
@@ -108,7 +110,13 @@ def low_rank(
     given = None if rank is None or auto else whole_number(rank, "rank, unless it is 'auto',")
     if auto and init is not None:
         raise InputError("rank='auto' takes no init; give the rank of the last answer, or leave init out")
-    task = _LowRank(given, auto, flag(nonnegative, "nonnegative"), positive_number(effort, "effort"))
+    task = _LowRank(
+        given,
+        auto,
+        flag(nonnegative, "nonnegative"),
+        positive_number(effort, "effort"),
+        getattr(tensor, "_was_sampled", False),
+    )
     try:
         settings = Settings(order, tol, symmetrize, backend, max_memory, workers, progress)
         return run(task, tensor, settings, None if init is None else _vectors_of(init))
@@ -132,6 +140,7 @@ class _LowRank(TermsTask):
     auto: bool
     nonnegative: bool
     effort: float
+    was_sampled: bool
 
     def method(self, dim: int, order: int) -> str:
         return "search"
@@ -154,6 +163,8 @@ class _LowRank(TermsTask):
         if auto:
             auto.warn_if_unclear(math.prod(job.batch))
             return result if job.batch else replace(result, spectrum=job.to_home(auto.spectrum))
+        if self.rank and (self.was_sampled or isinstance(job.stored, Sampled)) and not job.batch:
+            warn_if_ill_conditioned(job.home, result)
         if self.rank is None and worst > job.tol:
             cone = "the tensor may have no non-negative decomposition: give rank, or "
             warn_missed(worst, job.tol, cone * (self.nonnegative and job.order % 2 == 0) + "raise tol")

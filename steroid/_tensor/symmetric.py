@@ -46,6 +46,8 @@ class SymmetricTensor(Conversions):
            [2., 3.]])
     """
 
+    _was_sampled = False  # it was packed from samples, so its errors are theirs
+
     def __init__(self, values: Any, dim: int, order: int) -> None:
         self._dim, self._order = whole_number(dim, "dim"), valid_order(order)
         array, size = as_real(values, "values"), tables.count(self._dim, self._order)
@@ -142,7 +144,9 @@ class SymmetricTensor(Conversions):
         stored = moments.sampled(data, order, kind, weights, implicit)
         ws = Workspace.of(stored.rows.like)
         if not (stored.is_better_kept() if implicit is None else implicit):
-            return cls(stored.packed(ws.budget()), data.shape[-1], order)
+            tensor = cls(stored.packed(ws.budget()), data.shape[-1], order)
+            tensor._was_sampled = True
+            return tensor
         if not implicit and stored.samples is data and not is_lazy(data):
             with ws.scope():
                 stored = stored._replace(samples=ws.xp.astype(data, data.dtype, copy=True))

@@ -1,0 +1,1 @@
+"""`CumulantICA` and its method."""

@@ -1,0 +1,149 @@
+"""`CumulantICA`."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from steroid._core.arguments import flag, whole_number
+from steroid._core.arrays import HostArray, divide
+from steroid._core.errors import AmbiguityWarning, InputError
+from steroid._core.progress import warn
+from steroid._ica.separation import (
+    cumulant_directions,
+    nongaussianity,
+    orthogonal_directions,
+    polished,
+    whitened,
+)
+
+_FLOATS = [np.float64, np.float32]
+_SPARE = 2  # times the sources: with noise, they need not lie in the first principal components
+_LARGEST_CUMULANT = 40  # dimensions
+
+
+class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Separate mixed signals into independent sources. It can stand in for scikit-learn's `FastICA`.
+
+    It needs no seed, and the sources do not depend on the sensors' units.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of sources: by default the data's numerical rank. With n sensors it may be up to
+        n (n + 1) / 2. For more sources than sensors, `mixing_` is right but `transform` gives only the best
+        linear guess at each, with some of the others in it.
+    noisy : bool
+        Allow for Gaussian noise of any covariance, which would otherwise bias `mixing_`. The sources must
+        then have a kurtosis, and be at most 40. Their share of the noise stays in what `transform` gives.
+
+    Attributes
+    ----------
+    mixing_ : ndarray, shape (n_features, n_components)
+        The strongest source first.
+    components_ : ndarray, shape (n_components, n_features)
+        What takes centred signals to sources of unit variance.
+    mean_ : ndarray, shape (n_features,)
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Warns
+    -----
+    AmbiguityWarning
+        If a component cannot be told from Gaussian, or the data's rank is below `n_components`.
+    ConvergenceWarning
+        If the likelihood has not settled.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from steroid.ica import CumulantICA
+    >>> sources = np.random.default_rng(0).uniform(-1, 1, size=(5000, 2))
+    >>> mixing = CumulantICA().fit(sources @ [[1, 1], [1, 2]]).mixing_
+    >>> np.sort(mixing[1] / mixing[0]).round(1)
+    array([1., 2.])
+    """
+
+    def __init__(self, n_components: int | None = None, *, noisy: bool = False) -> None:
+        self.n_components, self.noisy = n_components, noisy
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the mixing of signals X (n_samples, n_features). `y` is ignored."""
+        data = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
+        signals = np.array(data.T, float, order="C")
+        whitening, usual = whitened(signals, float(np.finfo(data.dtype).eps))
+        rank = len(whitening.sizes)
+        count, is_noisy = self._count(rank), flag(self.noisy, "noisy")
+        dim = min(rank, _SPARE * count, max(count, _LARGEST_CUMULANT)) if is_noisy else min(rank, count)
+        white = whitening.applied(usual, dim)
+        if is_noisy or count > dim:
+            if dim > _LARGEST_CUMULANT:
+                raise InputError(
+                    f"with noise, or more sources than sensors, the limit is {_LARGEST_CUMULANT} dimensions, "
+                    f"not {dim}; lower n_components"
+                )
+            mixing = cumulant_directions(white, count)
+            unmixing = np.linalg.pinv(mixing)
+        else:
+            unmixing, has_settled = polished(white, orthogonal_directions(white))
+            mixing = np.linalg.pinv(unmixing)
+            if not has_settled:
+                warn("the likelihood has not settled; lower n_components, or use more samples")
+        deviations = np.linalg.norm(unmixing, axis=1)
+        mixing = whitening.backward(dim) @ mixing * deviations
+        standard = divide(mixing, whitening.spreads[:, None])
+        order = np.argsort(-np.linalg.norm(standard, axis=0), kind="stable")
+        signs = np.sign(standard[np.abs(standard).argmax(axis=0), np.arange(count)])
+        unmixing = (unmixing * (signs / deviations)[:, None])[order]
+        _warn_of_gaussians(unmixing @ white)
+        arrays = (mixing * signs)[:, order], unmixing @ whitening.forward(dim), whitening.mean
+        self.mixing_, self.components_, self.mean_ = (array.astype(data.dtype) for array in arrays)
+        return self
+
+    def transform(self, X: Any) -> HostArray:
+        """The sources (n_samples, n_components) of signals (n_samples, n_features)."""
+        check_is_fitted(self)
+        sources: HostArray = (
+            validate_data(self, X, dtype=_FLOATS, reset=False) - self.mean_
+        ) @ self.components_.T
+        return sources
+
+    def inverse_transform(self, X: Any) -> HostArray:
+        """The signals (n_samples, n_features) that these sources (n_samples, n_components) make."""
+        check_is_fitted(self)
+        signals: HostArray = check_array(X, dtype=_FLOATS) @ self.mixing_.T + self.mean_
+        return signals
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _count(self, rank: int) -> int:
+        if not rank:
+            raise InputError("every signal is constant")
+        count = rank if self.n_components is None else whole_number(self.n_components, "n_components")
+        if rank < count <= self.n_features_in_:
+            warn(
+                f"the signals have rank {rank}, which was taken in place of n_components={count}",
+                AmbiguityWarning,
+            )
+            return rank
+        return whole_number(count, f"for signals of rank {rank}, n_components", most=rank * (rank + 1) // 2)
+
+
+def _warn_of_gaussians(sources: HostArray) -> None:
+    """The search for sources makes Gaussian ones look less so, the more there are."""
+    count = len(sources)
+    if len(gaussian := np.flatnonzero(nongaussianity(sources) < 12 + 6 * count)):
+        listed = ", ".join(map(str, gaussian[:10])) + ", ..." * (len(gaussian) > 10)
+        warn(
+            f"{len(gaussian)} of {count} components ({listed}) cannot be told from Gaussian, and any "
+            "mixture of such would do as well; lower n_components, or use more samples",
+            AmbiguityWarning,
+        )

@@ -1,0 +1,148 @@
+"""The steps from signals to sources: whiten them, decompose their cumulant, and polish on the likelihood.
+
+Signals are rows here, so that NumPy's inner loops are long.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steroid._core.arrays import HostArray, divide
+from steroid._low_rank.api import low_rank
+from steroid._tensor.symmetric import SymmetricTensor
+
+_OUTLYING = 100  # times the squared radius that nine in ten white samples stay within
+_STEPS, _LONGEST_STEP = 200, 0.5
+_FAR = 4  # times the mean squared radius
+_POWER_STEPS, _ALIGNED = 30, 0.999
+_SETTLED = 0.2  # of the gradient's standard error
+_CURVED = 0.02  # added to each source's Fisher information, since a pair of Gaussian ones has no curvature
+
+
+class Whitening(NamedTuple):
+    mean: HostArray  # (n,)
+    spreads: HostArray  # (n,)
+    axes: HostArray  # (n, rank): the principal ones of the standardised signals
+    sizes: HostArray  # (rank,), falling
+
+    @classmethod
+    def of(cls, signals: HostArray, eps: float) -> "Whitening":
+        """In standard units, so that no sensor rules. `eps` is that of the data as they came."""
+        mean, peaks = signals.mean(axis=1), np.abs(signals).max(axis=1)
+        standard = divide(signals - mean[:, None], peaks[:, None])
+        shares = np.sqrt(np.vecdot(standard, standard) / signals.shape[1])
+        shares[shares < 4 * eps] = 0  # a constant sensor
+        standard *= divide(np.ones(1), shares)[:, None]
+        _, sizes, axes = np.linalg.svd(np.linalg.qr(standard.T, mode="r"), full_matrices=False)
+        sizes, axes = sizes / signals.shape[1] ** 0.5, axes.T
+        # Round-off is relative to each sensor's peak, and reaches an axis through the sensors in it.
+        noise = 4 * max(eps, 1e-13) * np.linalg.norm(divide(axes, shares[:, None]), axis=0)
+        kept = sizes > np.maximum(noise, 1e-12)
+        return cls(mean, shares * peaks, axes[:, kept], sizes[kept])
+
+    def forward(self, dim: int) -> HostArray:
+        """The matrix (dim, n) from centred signals to the first white ones."""
+        matrix: HostArray = divide(self.axes / self.sizes, self.spreads[:, None]).T[:dim]
+        return matrix
+
+    def backward(self, dim: int) -> HostArray:
+        matrix: HostArray = (self.spreads[:, None] * self.axes * self.sizes)[:, :dim]
+        return matrix
+
+    def applied(self, signals: HostArray, dim: int) -> HostArray:
+        white: HostArray = self.forward(dim) @ (signals - self.mean[:, None])
+        return white
+
+
+def whitened(signals: HostArray, eps: float) -> tuple[Whitening, HostArray]:
+    """The whitening, and the signals without those gross outliers that would rule it."""
+    whitening = Whitening.of(signals, eps)
+    radii = np.sum(whitening.applied(signals, len(signals)) ** 2, axis=0)
+    is_usual = radii <= _OUTLYING * max(np.quantile(radii, 0.9), 0.1 * radii.mean())
+    if is_usual.all():
+        return whitening, signals
+    usual = signals[:, is_usual]
+    cleaner = Whitening.of(usual, eps)
+    return (cleaner, usual) if len(cleaner.sizes) >= len(whitening.sizes) else (whitening, signals)
+
+
+def cumulant_directions(white: HostArray, count: int) -> HostArray:
+    """The vectors (dim, count) of the fourth cumulant, which has one term for each source and none for noise.
+
+    A Gaussian weight damps the far samples, which make most of the sampling error. It keeps white sources
+    independent (Anderson, Goyal, Nandi and Rademacher, Heavy-tailed independent component analysis, 2015).
+    """
+    weights = np.exp(-np.sum(white**2, axis=0) / (4 * len(white) ** 0.5))
+    cumulant = SymmetricTensor.from_samples(white.T[None], 4, kind="cumulant", weights=weights)
+    vectors: HostArray = low_rank(cumulant, count).vectors[0]
+    return vectors
+
+
+def orthogonal_directions(white: HostArray) -> HostArray:
+    """Those vectors as rows, if they are orthogonal: by power steps on all at once, with no tensor formed.
+
+    They start from the eigenvectors of the cumulant's trace (Cardoso's FOBI). Far samples are drawn in.
+    """
+    dim, radii = len(white), np.sum(white**2, axis=0)
+    drawn = white / np.sqrt(np.maximum(radii / (_FAR * dim), 1))
+    covariance, rows = drawn @ drawn.T, np.linalg.eigh(drawn * np.minimum(radii, _FAR * dim) @ drawn.T)[1].T
+    for _ in range(_POWER_STEPS):
+        sources = rows @ drawn
+        squares = sources * sources
+        contractions = (
+            squares * sources @ drawn.T - 3 * squares.mean(axis=1, keepdims=True) * rows @ covariance
+        )
+        left, _, right = np.linalg.svd(contractions)
+        before, rows = rows, left @ right
+        if np.abs(np.vecdot(before, rows)).min() > _ALIGNED:
+            break
+    return rows
+
+
+def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
+    """The unmixing matrix of greatest likelihood near this one, and whether it has settled.
+
+    Relative Newton steps, with the Hessian that independent sources would have (Pham and Garat, 1997).
+    """
+    count, length = white.shape
+    for _ in range(_STEPS):
+        sources = unmixing @ white
+        deviations = np.sqrt(np.vecdot(sources, sources) / length)[:, None]
+        unmixing, sources = unmixing / deviations, sources / deviations
+        scores, information = fitted_scores(sources)
+        gradient = scores @ sources.T / length * (1 - np.eye(count))
+        curvatures = information + _CURVED
+        step = (curvatures * gradient - gradient.T) / (np.outer(curvatures, curvatures) - 1)
+        unmixing -= step / max(1, np.linalg.norm(step, 2) / _LONGEST_STEP) @ unmixing
+        if np.max(gradient**2 / information[:, None]) * length < _SETTLED**2:
+            return unmixing, True
+    return unmixing, False
+
+
+def fitted_scores(sources: HostArray) -> tuple[HostArray, HostArray]:
+    """For rows of unit variance: -p'/p at each sample, and the Fisher information, a Gaussian's being one.
+
+    The score is fitted on y, y^3, tanh(y) and tanh(4y) by least squares, which needs no density.
+    """
+    scores, information = np.empty_like(sources), np.empty(len(sources))
+    for at, y in enumerate(sources):
+        basis = np.stack([y, y * y * y, np.tanh(y), np.tanh(4 * y)])
+        gram = basis @ basis.T / len(y)
+        slopes = np.array([1, 3 * gram[0, 0], 1 - gram[2, 2], 4 - 4 * gram[3, 3]])
+        factors = np.linalg.solve(gram + 1e-6 * np.diag([0, 1, 1, 1]), slopes)
+        scores[at], information[at] = factors @ basis, factors @ slopes
+    return scores, information
+
+
+def nongaussianity(sources: HostArray) -> HostArray:
+    """For each row, the larger of two statistics that are chi-squared for a Gaussian.
+
+    One is Jarque and Bera's, from the skewness and the kurtosis. The other sees the shape near the centre.
+    """
+    centred = sources - sources.mean(axis=1, keepdims=True)
+    y = divide(centred, centred.std(axis=1, keepdims=True))
+    squares = y * y
+    tails = np.mean(squares * y, axis=1) ** 2 / 6 + (np.mean(squares * squares, axis=1) - 3) ** 2 / 24
+    centre = (np.mean(np.exp(-squares / 2), axis=1) - 0.5**0.5) ** 2 / (3**-0.5 - 9 / 16)
+    statistics: HostArray = np.maximum(tails, centre) * y.shape[1]
+    return statistics
