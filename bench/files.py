@@ -1,4 +1,4 @@
-"""Reading a million rows of entries, beside `np.loadtxt` and the release."""
+"""Reading long tables, beside NumPy and pandas."""
 
 import tempfile
 import tracemalloc
@@ -6,24 +6,42 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import steroid
-from harness import duration, rng, row, side_by_side, table, timed
-from release import release
+from harness import duration, rng, row, side_by_side, table
 
-table("A million entries in a CSV file", "reader", "time", "times loadtxt", "peak memory")
-with tempfile.TemporaryDirectory() as folder:
-    path, indices = (
-        Path(folder, "entries.csv"),
-        np.unique(np.sort(rng.integers(1000, size=(10**6, 3))), axis=0),
-    )
-    rows = rng.permutation(np.column_stack([indices, rng.standard_normal(len(indices))]))
-    np.savetxt(path, rows, fmt="%d,%d,%d,%.17g")
-    ours, plain = side_by_side(partial(steroid.load, path), partial(np.loadtxt, path, delimiter=","), calls=1)
+
+def compare(title, ours, peer, name):
+    seconds, theirs = side_by_side(ours, peer, calls=1)
     tracemalloc.start()
-    steroid.load(path)
+    ours()
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    row("`load`", duration(ours), f"{ours / plain:.1f}", f"{peak:.0f} MiB")
-    seconds, _ = timed(partial(release.load, path))
-    row("the release", duration(seconds), f"{seconds / plain:.0f}", "-")
+    row(title, duration(seconds), f"{seconds / theirs:.1f} times {name}", f"{peak:.0f} MiB")
+
+
+table("`load` of a CSV file", "rows", "time", "beside", "peak memory")
+with tempfile.TemporaryDirectory() as folder:
+    path, indices = Path(folder, "a.csv"), np.unique(np.sort(rng.integers(1000, size=(10**6, 3))), axis=0)
+    np.savetxt(path, rng.permutation(np.c_[indices, rng.standard_normal(len(indices))]), fmt="%d,%d,%d,%.17g")
+    compare(
+        "A million entries",
+        partial(steroid.load, path),
+        partial(np.loadtxt, path, delimiter=","),
+        "`np.loadtxt`",
+    )
+    frame = pd.DataFrame(rng.standard_normal((300_000, 3)), columns=list("abc"))
+    extras = {
+        "300,000 samples": {},
+        "With a column of words": {"site": rng.choice(["north", "south, far", "NA"], len(frame))},
+        "With a column of times": {"time": pd.date_range("2024-01-01", periods=len(frame), freq="min")},
+    }
+    for title, extra in extras.items():
+        frame.assign(**extra).to_csv(path, index=False)
+        compare(
+            title,
+            partial(steroid.load, path, layout="samples", order=2),
+            partial(pd.read_csv, path),
+            "pandas",
+        )

@@ -12,10 +12,19 @@ from steroid._decouple.api import METHODS
 from steroid._eigenpairs.api import WHICH
 from steroid._exact import choice
 from steroid._exact.steroid.plan import FITS, SOLVERS
-from steroid._io.request import LAYOUTS
+from steroid._io.request import LAYOUTS, MISSING
 from steroid._tensor.harmonics import BASES, KINDS
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 tolerance missed, 4 too large, 5 backend not available"
+_EXAMPLES = {
+    "decompose": "tensor.mat -o terms.csv",
+    "low-rank": '"(x + y)^4 - 2(x - z)^4" --plot terms.png',
+    "eigenpairs": "edges.txt --layout edges --order 3 --count 1",
+    "peaks": "fod.mif -o peaks.mif --plot peaks.png",
+    "decouple": '"(x + y)^3 + x^2; 2(x + y)^3 - y" --linear',
+    "identify": "data.csv --inputs u --outputs y --input-lags 3 --output-lags 3 -o model.npz",
+    "backends": "--check",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,20 +36,26 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="steroid",
         description="Decompose symmetric tensors and decouple polynomials.",
-        epilog=_EXIT_CODES,
+        epilog=f"example:\n  steroid low-rank {_EXAMPLES['low-rank']}\n\n{_EXIT_CODES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"steroid {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         added = commands.add_parser(
-            name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False
+            name,
+            help=purpose,
+            description=purpose,
+            epilog=f"example:\n  steroid {name} {_EXAMPLES[name]}\n\n{_EXIT_CODES}",
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         added.add_argument("--json", action="store_true", help="print JSON, not a summary")
         return added
 
     exact = command("decompose", "write a symmetric tensor as an exact sum of rank-1 terms")
-    _add_common(exact, "a tensor: .npy, .npz, .mat, .tns or .csv; or a homogeneous polynomial as text")
+    _add_common(exact, "a tensor's file, a homogeneous polynomial itself, or - for standard input")
     _add_tensor_options(exact)
     exact.add_argument(
         "--method", choices=choice.METHODS, default="auto", help="'tree' is the paper's method"
@@ -98,7 +113,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_workers(peaks)
 
     branches = command("decouple", "write polynomials as a few univariate branches")
-    _add_common(branches, "polynomials as text, or a PNLSS model in a .mat file")
+    _add_common(
+        branches, "polynomials: a file of text or a PNLSS model, a formula itself, or - for standard input"
+    )
     branches.add_argument("--branches", type=int, metavar="K", help="approximate with at most K branches")
     branches.add_argument(
         "--method", choices=METHODS, default="compact", help="'powers' is the paper's method"
@@ -108,6 +125,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     branches.add_argument("--linear", action="store_true", help="give the linear part a matrix of its own")
     _add_effort(branches)
+
+    _add_identify(command("identify", "fit a small model that simulates to measured signals"))
 
     backends = command("backends", "list the backends and whether each can run here")
     backends.add_argument(
@@ -122,7 +141,7 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
         "-o",
         "--output",
         metavar="OUT",
-        help="save the result as .npz, .mat or .json; peaks as .nii or .mif",
+        help="save the result as .npz, .mat, .json or .csv; peaks as .nii or .mif",
     )
     parser.add_argument("--tol", type=float, help="the largest relative residual")
     _add_plot(parser, "the result")
@@ -131,8 +150,44 @@ def _add_common(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.add_argument("--variable", metavar="NAME", help="which variable of a .mat or .npz file")
     parser.add_argument("--variables", metavar="NAMES", help="a formula's inputs in order, such as x,y,u")
     parser.add_argument(
+        "--columns", metavar="NAMES", help="of a table, by name or by position from 0, such as a,b"
+    )
+    parser.add_argument(
+        "--missing", choices=MISSING, default="raise", help="'drop' leaves incomplete rows out"
+    )
+    _add_text_options(parser)
+
+
+def _add_text_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table has one")
+    parser.add_argument(
         "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark in text: . or ,"
     )
+
+
+def _add_identify(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="a table of evenly sampled signals, or a .mat or .npz file"
+    )
+    parser.add_argument("more", metavar="MORE", nargs="*", help="further records")
+    for name, first in (("input", 0), ("output", 1)):
+        parser.add_argument(
+            f"--{name}s", required=True, metavar="NAMES", help="columns or variables, such as a,b"
+        )
+        parser.add_argument(
+            f"--{name}-lags",
+            type=_lags,
+            default=4,
+            metavar="K",
+            help=f"so many from lag {first} (4), or a list: 1,2,10",
+        )
+    parser.add_argument("--degree", type=int, default=3, help="of each branch (3)")
+    parser.add_argument("--branches", type=int, metavar="K", help="by default, the held-out data choose")
+    parser.add_argument("--validation", type=float, default=0.25, metavar="SHARE", help="to hold out (0.25)")
+    parser.add_argument("-o", "--output", metavar="OUT", help="save the model as .npz, .mat or .json")
+    _add_plot(parser, "the simulation and the branches")
+    _add_effort(parser)
+    _add_text_options(parser)
 
 
 def _add_plot(parser: argparse.ArgumentParser, what: str) -> None:
@@ -172,6 +227,12 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--frame", choices=FRAMES, help="of an image's coefficients, if not that tool's")
     parser.add_argument("--basis", help=f"of an image's spherical harmonics: {users}")
     parser.add_argument("--mask", metavar="FILE", help="an image that is not zero in the voxels to solve")
+
+
+def _lags(text: str) -> int | list[int]:
+    if not re.fullmatch("[0-9]{1,9}(,[0-9]{1,9})*,?", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number of lags nor a list such as 1,2,10")
+    return [int(lag) for lag in text.split(",") if lag] if "," in text else int(text)
 
 
 def _rank(text: str) -> int | str:

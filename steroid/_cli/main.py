@@ -8,8 +8,7 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -18,26 +17,34 @@ import numpy as np
 from steroid._cli.arguments import build_parser
 from steroid._cli.check import check, environment
 from steroid._cli.hints import field_backend
+from steroid._cli.identify import identify
 from steroid._cli.image_terms import write_terms
 from steroid._cli.peaks import write_peaks
+from steroid._cli.pictures import picture_path, save_picture
+from steroid._cli.sources import read_source, request_of
+from steroid._cli.spreadsheet import save_csv
 from steroid._cli.summary import Result, length_of, summarize, summarize_image
 from steroid._core.errors import BackendError, ConvergenceWarning, InputError
 from steroid._core.registry import backend_names, why_unavailable
 from steroid._decompose.api import decompose
 from steroid._decouple.api import decouple
 from steroid._eigenpairs.api import z_eigenpairs
-from steroid._io.load import load, load_samples
+from steroid._eigenpairs.result import ZEigenpairs
+from steroid._io.load import read_points
 from steroid._io.records import to_json
-from steroid._io.request import Request
-from steroid._io.save import save, writable
+from steroid._io.request import Account
+from steroid._io.save import SUFFIXES, save, writable
 from steroid._io.volumes import is_volume
 from steroid._low_rank.api import low_rank
+from steroid._plots.results import plot_values
 from steroid._polynomials.map import PolynomialMap
+from steroid._sysid.model import NarxModel
 from steroid._tensor.symmetric import SymmetricTensor
 
 CHECK_FAILED, BAD_INPUT, MISSED_TOLERANCE, TOO_LARGE, NO_BACKEND, INTERRUPTED = 1, 2, 3, 4, 5, 130
 
-_OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank"
+_OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank|columns|missing|header"
+_TARGETS = ("output", "counts", "plot")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,56 +64,123 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _report("interrupted", INTERRUPTED)
 
 
+class _Report:
+    """Lines for people as the work goes on, or with --json one object at its end."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json, self.has_missed = as_json, False
+        self.lists: dict[str, list[str]] = {}
+
+    def read(self, account: Account) -> None:
+        for line in account.lines:
+            self.say("read", line)
+
+    def say(self, key: str, line: object) -> None:
+        self.lists.setdefault(key, []).append(str(line))
+        if not self.as_json:
+            print(f"{key:<10}{line}", flush=True)
+
+    def show_warning(self, message: object, category: type, *_: object) -> None:
+        """At once, since a warning may be a reason to interrupt."""
+        self.has_missed |= category is ConvergenceWarning
+        _report(message, 0)
+
+    def finish(
+        self, summary: Callable[[], str], facts: Callable[[], dict[str, Any]], options: Namespace
+    ) -> None:
+        if not self.as_json:
+            print(summary(), flush=True)
+        for path in filter(None, (getattr(options, name, None) for name in _TARGETS)):
+            self.say("wrote", path)
+        if self.as_json:
+            print(json.dumps(self.lists | facts()), flush=True)
+
+
 def _run(options: Namespace) -> int:
     _require_other_output(options)
-    if options.command == "peaks" or is_volume(options.file):
-        return _run_on_image(options)
-    if any(getattr(options, name, None) for name in ("source", "basis", "frame", "mask")):
-        raise InputError("--source, --basis, --frame and --mask are for images")
-    if options.output is not None:
-        writable(options.output)
-    caught: list[type] = []
+    report = _Report(options.json)
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = partial(_show_warning, caught)
-        request = {name: getattr(options, name) for name in Request._fields if name in options}
-        source = load(options.file, **request, progress=sys.stderr.isatty())
-        start = time.perf_counter()
-        result = _solve(source, options)
+        warnings.showwarning = report.show_warning  # type: ignore[assignment]
+        if options.command == "identify":
+            return _run_on_signals(options, report)
+        is_image = options.command == "peaks" or is_volume(options.file)
+        return (_run_on_image if is_image else _run_on_numbers)(options, report)
+
+
+def _run_on_numbers(options: Namespace, report: _Report) -> int:
+    if any(getattr(options, name, None) for name in ("source", "basis", "frame", "mask")):
+        raise InputError("--source, --basis, --frame and --mask are for images")
+    output, picture = (
+        options.output and writable(options.output, (*SUFFIXES, ".csv")),
+        picture_path(options.plot),
+    )
+    # For decouple, the options on tables are about its samples.
+    request = request_of(options, **{"columns": None} if options.command == "decouple" else {})
+    source = read_source(options.file, request)
+    report.read(request.account)
+    start = time.perf_counter()
+    result = _solve(source, options, report)
     seconds = time.perf_counter() - start
-    if options.output is not None:
-        save(options.output, result)
     variables = source.variables if isinstance(source, PolynomialMap) else ()
-    if options.json:
-        found = {"variables": variables} if variables else {}
-        print(json.dumps(length_of(result) | found | {"seconds": seconds} | to_json(result)), flush=True)
-    else:
-        print(summarize(result, seconds, variables), flush=True)
-    warned = ConvergenceWarning in caught
+    if output and output.suffix.lower() == ".csv":
+        save_csv(output, result, variables or request.account.names)
+    elif output:
+        save(output, result)
+    if picture:
+        save_picture(picture, _drawn(result))
+    found = {"variables": list(names)} if (names := variables or request.account.names) else {}
+    report.finish(
+        lambda: summarize(result, seconds, variables),
+        lambda: length_of(result) | {"seconds": seconds} | found | to_json(result),
+        options,
+    )
     fixed_size = any(getattr(options, name, None) for name in ("rank", "branches"))
-    missed = warned and not fixed_size and not np.all(getattr(result, "converged", True))
+    missed = report.has_missed and not fixed_size and not np.all(getattr(result, "converged", True))
     return MISSED_TOLERANCE if missed else 0
 
 
-def _show_warning(caught: list[type], message: object, category: type, *_: object) -> None:
-    """At once, since a warning about noise may be a reason to interrupt."""
-    caught.append(category)
-    _report(message, 0)
-
-
-def _run_on_image(options: Namespace) -> int:
-    start = time.perf_counter()
-    counts = (write_peaks if options.command == "peaks" else write_terms)(options, sys.stderr.isatty())
+def _run_on_signals(options: Namespace, report: _Report) -> int:
+    output, picture, start = (
+        options.output and writable(options.output),
+        picture_path(options.plot),
+        time.perf_counter(),
+    )
+    model = identify(options, report.read)
     seconds = time.perf_counter() - start
-    print(json.dumps(counts | {"seconds": seconds}) if options.json else summarize_image(counts, seconds))
+    if output:
+        save(output, model)
+    if picture:
+        save_picture(picture, model.plot())
+    report.finish(
+        lambda: f"{'time':<10}{seconds:.3g} s\n\n{model}\n",
+        lambda: {"seconds": seconds} | to_json(model),
+        options,
+    )
     return 0
+
+
+def _run_on_image(options: Namespace, report: _Report) -> int:
+    start = time.perf_counter()
+    found = (write_peaks if options.command == "peaks" else write_terms)(options, sys.stderr.isatty())
+    seconds = time.perf_counter() - start
+    report.finish(lambda: summarize_image(found, seconds), lambda: found | {"seconds": seconds}, options)
+    return 0
+
+
+def _drawn(result: Result) -> Any:
+    """One tensor's eigenpairs have no picture of their own, so their values are drawn."""
+    if isinstance(result, ZEigenpairs) and result.values.ndim == 1:
+        return plot_values(result.values)
+    return result.plot()
 
 
 def _require_other_output(options: Namespace) -> None:
     sources, targets = (
         [path for name in names if (path := getattr(options, name, None))]
-        for names in (("file", "samples", "mask"), ("output", "counts", "plot"))
+        for names in (("file", "samples", "mask"), _TARGETS)
     )
+    sources += getattr(options, "more", [])
     if len(set(map(os.path.realpath, targets))) < len(targets):
         raise InputError("each output needs a name of its own")
     for source, target in product(filter(os.path.exists, sources), filter(os.path.exists, targets)):
@@ -114,19 +188,17 @@ def _require_other_output(options: Namespace) -> None:
             raise InputError(f"{target} is an input file; choose another name for the output")
 
 
-def _solve(source: object, options: Namespace) -> Result:
+def _solve(source: object, options: Namespace, report: _Report) -> Result:
     common: dict[str, Any] = {name: getattr(options, name) for name in ("tol", "backend", "max_memory")}
     common["progress"] = sys.stderr.isatty()
-    if isinstance(source, Result):
+    if isinstance(source, Result | NarxModel):
         raise InputError(f"{options.file} holds a saved result, not a tensor or polynomials")
     if options.command == "decouple":
         if not isinstance(source, PolynomialMap):
             raise InputError(f"{options.file} holds a tensor, not polynomials; use decompose or low-rank")
-        samples = (
-            None
-            if options.samples is None
-            else load_samples(options.samples, source.variables, options.decimal)
-        )
+        request = request_of(options)
+        samples = None if options.samples is None else read_points(options.samples, source.variables, request)
+        report.read(request.account)
         return decouple(
             source,
             options.branches,
@@ -184,6 +256,7 @@ def _list_backends(options: Namespace) -> int:
 def _report(problem: object, code: int) -> int:
     """One line, in which the library's arguments are spelled as options."""
     line = (str(problem) or type(problem).__name__).splitlines()[0]
+    line = line.replace("header=False", "--no-header")
     line = re.sub(
         rf"(?<= )({_OPTIONS})=(True)?|(?<= )(max_passes|max_memory)\b",
         lambda match: (

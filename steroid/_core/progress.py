@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from threading import Lock
 from typing import Self
 
-from steroid._core.errors import ConvergenceWarning
+from steroid._core.errors import AmbiguityWarning, ConvergenceWarning
 
 logger = logging.getLogger("steroid")
 
@@ -96,6 +96,11 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def doubt(message: str) -> None:
+    """For input with several readings. The message names the one taken, and the option that settles it."""
+    warn(message, AmbiguityWarning)
 
 
 def warn_missed(residual: float, tol: float, advice: str) -> None:

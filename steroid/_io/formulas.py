@@ -3,8 +3,10 @@
 import re
 
 from steroid._core.errors import InputError
+from steroid._core.progress import doubt
 from steroid._io.request import Request
 from steroid._io.text import content_lines, decimal_mark, plain_number
+from steroid._polynomials.latex import from_latex
 from steroid._polynomials.map import PolynomialMap
 from steroid._polynomials.parser import MAX_CHARACTERS
 from steroid._polynomials.statements import LABEL
@@ -18,9 +20,10 @@ _MOST_TITLES = 10
 def read_polynomials(text: str, request: Request) -> PolynomialMap:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the text is longer than the limit of {MAX_CHARACTERS:,} characters")
-    lines = content_lines(text)
+    lines = content_lines(text := from_latex(text))
     for _ in range(_MOST_TITLES):
         if len(lines) > 1 and _is_title(*lines[0], "\n".join(line for _, line in lines[1:])):
+            request.account.say(f"left out as a title: line {lines[0][0]}")
             lines = lines[1:]
     # The other lines stay as blanks, and so does the indentation, so that errors name the right place.
     kept = dict(lines)
@@ -34,14 +37,16 @@ def read_polynomials(text: str, request: Request) -> PolynomialMap:
 def _with_points(text: str, decimal: str | None) -> str:
     """Inside a vector, a comma between digits may also separate two outputs."""
     numbers, depth, line, position = {}, 0, 1, 0
+    has_plain_commas = re.search(r"(?<![0-9]),|,(?![0-9])|[0-9]\.[0-9]", text)
     for match in _DECIMAL_OR_BRACKET.finditer(text):
         line, position = line + text.count("\n", position, match.start()), match.start()
         depth += (match[0] in "[{") - (match[0] in "]}")
         in_doubt = depth > 0 and "," in match[0]
         if in_doubt and decimal is None:
-            raise InputError(
-                f"line {line}: the comma in {match[0]!r} may end an output; pass decimal='.' or ','"
-            )
+            problem = f"line {line}: the comma in {match[0]!r} may end an output"
+            if has_plain_commas:
+                raise InputError(f"{problem}; pass decimal='.' or ','")
+            doubt(f"{problem}, but was taken as decimal; pass decimal='.' or ','")
         if len(match[0]) > 1 and not (in_doubt and decimal == "."):
             numbers[position] = (line, match[0])
     mark = decimal_mark(list(numbers.values()), None, decimal)

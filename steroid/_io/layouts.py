@@ -1,12 +1,19 @@
-"""What a table of numbers stands for. It is read only if just one layout is plausible, or one is named."""
+"""What a table of numbers stands for: the layout that is named, or else the most plausible."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
+from steroid._core.progress import doubt
+from steroid._io.edges import PAIR_HEADERS, from_edge_table, read_edges
 from steroid._io.listing import are_indices, from_listing
+from steroid._io.matrices import places_of, square_table
 from steroid._io.request import Request
-from steroid._io.table import VALUE_NAMES, Table
+from steroid._io.sheet import VALUE_NAMES, read_sheet
+from steroid._io.table import Table, from_array_columns, table_of
+from steroid._tensor import tables
 from steroid._tensor.symmetric import SymmetricTensor
 
 _PRINTED = 1e-4  # the asymmetry that rounding may leave in a printed matrix
@@ -18,61 +25,128 @@ _MEANINGS = {
     "mandel": "a tensor of order 4 in Mandel's notation",
     "voigt": "one in Voigt's",
 }
+_PAIRS = {
+    3: [[0, 0], [1, 1], [0, 1]],
+    6: [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]],
+}  # of both notations
 
 
-def from_table(table: Table, request: Request) -> SymmetricTensor:
-    layout = request.layout or _only_layout(table, request)
-    if layout == "entries":
+def from_text(text: str, request: Request) -> SymmetricTensor:
+    if request.layout == "edges":
+        return read_edges(text, request)
+    sheet = read_sheet(text, request)
+    may_be_square = request.layout not in ("entries", "samples") and request.index_base is None
+    if may_be_square and (square := square_table(sheet, request)):
+        return _from_table(
+            square, request._replace(layout=request.layout or _one_of(_squares(square, request), square))
+        )
+    table = table_of(sheet, request)
+    if request.layout is None and _is_packed(table, request):
+        return _packed(table, request)
+    plausible = [request.layout] if request.layout else _plausible(table, request)
+    if plausible == ["entries"]:
         return _entries(table, request)
-    return (
-        _edges(table, request)
-        if layout == "edges"
-        else from_array(table.numbers, request._replace(layout=layout))
-    )
+    # Only a short list can be symmetric by chance.
+    if plausible[0] == "entries" and len(table.numbers) < _TELLING_COUNT:
+        with suppress(InputError):
+            tensor = _entries(table, request)
+            doubt(
+                f"the table was taken for a list of entries, but it may be {_choices(plausible[1:])}; or "
+                "else pass layout='entries'"
+            )
+            return tensor
+        plausible = plausible[1:]
+    return _from_table(table, request._replace(layout=_one_of(plausible, table)))
 
 
 def from_array(array: HostArray, request: Request) -> SymmetricTensor:
-    layout, order, symmetrize = request.layout, request.order, request.symmetrize
+    layout = request.layout
+    if layout in ("entries", "edges") and (array.ndim != 2 or array.dtype.kind == "c"):
+        raise InputError(f"layout={layout!r} needs a real table, not an array of shape {array.shape}")
+    if layout in ("entries", "edges", "samples") and array.ndim == 2:
+        array = from_array_columns(array, request)
+    elif request.columns is not None:
+        raise InputError("columns= is for a table; for an array, name its layout= too")
+    if layout:
+        return _from_table(Table(array), request)
+    if request.dim is None:
+        return SymmetricTensor.from_dense(array, order=request.order, symmetrize=request.symmetrize)
+    if request.order is None:
+        raise InputError("dim= marks the array as packed unique entries, so order= is needed too")
+    return SymmetricTensor(array, request.dim, request.order)
+
+
+def _from_table(table: Table, request: Request) -> SymmetricTensor:
+    array, layout, order = table.numbers, request.layout, request.order
     if layout in ("entries", "edges"):
-        if array.ndim != 2 or array.dtype.kind == "c":
-            raise InputError(f"layout={layout!r} needs a real table, not an array of shape {array.shape}")
-        return from_table(Table(array), request)
+        return (_entries if layout == "entries" else from_edge_table)(table, request)
+    if layout in ("samples", "matrix"):
+        request.account.names = table.header
     if layout == "samples":
         if order is None:
             raise InputError("samples need the order of their moment or cumulant; pass order=")
         return SymmetricTensor.from_samples(array, order, kind=request.kind or "moment")
-    if layout is None and request.dim is None:
-        return SymmetricTensor.from_dense(array, order=order, symmetrize=symmetrize)
-    if layout is None:
-        if order is None:
-            raise InputError("dim= marks the array as packed unique entries, so order= is needed too")
-        return SymmetricTensor(array, request.dim or 0, order)
     if order not in (None, 2 if layout == "matrix" else 4):
         raise InputError(f"order={order} does not go with layout={layout!r}")
     if layout == "matrix":
-        return SymmetricTensor.from_dense(array, order=2, symmetrize=symmetrize)
+        return SymmetricTensor.from_dense(array, order=2, symmetrize=request.symmetrize)
+    size = len(table.header)
+    if (
+        array.shape == (size, size)
+        and size in _PAIRS
+        and (places := places_of(table.header, np.array(_PAIRS[size])))
+    ):
+        array = array[np.ix_(places, places)]
     convert = SymmetricTensor.from_mandel if layout == "mandel" else SymmetricTensor.from_voigt
-    return convert(array, symmetrize=symmetrize)
+    return convert(array, symmetrize=request.symmetrize)
 
 
-def _only_layout(table: Table, request: Request) -> str:
+def _plausible(table: Table, request: Request) -> list[str]:
     numbers, (rows, columns) = table.numbers, table.numbers.shape
     if _value_column(table) is not None or request.index_base is not None or rows != columns or rows < 2:
-        return "entries"
+        return ["entries"]
     plausible = ["entries"] * bool(
         are_indices(numbers[:, :-1]).all() and request.order in (None, columns - 1)
     )
-    is_symmetric = np.allclose(numbers / 2, numbers.T / 2, rtol=_PRINTED, atol=_ROUND_OFF)
-    if is_symmetric or not plausible:
-        plausible += ["matrix"] * (request.order != 4) + ["mandel", "voigt"] * (
-            (rows == 6 and request.order != 2) or (rows == 3 and request.order == 4)
-        )
-    if len(plausible) > 1:
-        options = "; or ".join(
-            f"{_MEANINGS[layout]}, for which pass layout={layout!r}" for layout in plausible
-        )
-        raise InputError(f"this {rows} x {columns} table may be {options}")
-    return plausible[0] if plausible else "entries"
+    if not plausible or np.allclose(numbers / 2, numbers.T / 2, rtol=_PRINTED, atol=_ROUND_OFF):
+        plausible += _squares(table, request)
+    return plausible or ["entries"]
+
+
+def _squares(table: Table, request: Request) -> list[str]:
+    rows, order = len(table.numbers), request.order
+    return ["matrix"] * (order != 4) + ["mandel", "voigt"] * (
+        (rows == 6 and order != 2) or (rows == 3 and order == 4)
+    )
+
+
+def _one_of(layouts: list[str], table: Table) -> str:
+    if len(layouts) > 1:
+        rows, columns = table.numbers.shape
+        raise InputError(f"this {rows} x {columns} table may be {_choices(layouts)}")
+    return layouts[0] if layouts else "matrix"
+
+
+def _choices(layouts: list[str]) -> str:
+    return "; or ".join(f"{_MEANINGS[layout]}, for which pass layout={layout!r}" for layout in layouts)
+
+
+def _is_packed(table: Table, request: Request) -> bool:
+    """Whether each row is a tensor's unique entries. Indices and a value go first, where both would fit."""
+    (_, columns), dim, order = table.numbers.shape, request.dim, request.order
+    if dim is None or order is None or columns != tables.count(dim, order):
+        return False
+    return columns != order + 1 or not are_indices(table.numbers[:, :-1]).all()
+
+
+def _packed(table: Table, request: Request) -> SymmetricTensor:
+    assert request.dim and request.order
+    places = places_of(table.header, tables.indices(request.dim, request.order))
+    request.account.say(
+        "each row is one tensor, with its entries in "
+        f"{'the order of their labels' if places else 'packed order'}"
+    )
+    return SymmetricTensor(table.numbers[:, places] if places else table.numbers, request.dim, request.order)
 
 
 def _entries(table: Table, request: Request) -> SymmetricTensor:
@@ -85,13 +159,19 @@ def _entries(table: Table, request: Request) -> SymmetricTensor:
         )
     column = numbers.shape[1] - 1 if column is None else column
     indices = numbers[:, :column] if column else numbers[:, 1:]
-    if _has_row_numbers(indices):
-        if request.order is None:
-            raise InputError(
-                f"the first column counts the rows; pass order={indices.shape[1] - 1} if it does no more, "
-                f"or order={indices.shape[1]} if it is an index"
-            )
-        indices = indices[:, 1:] if request.order < indices.shape[1] else indices
+    if column and column + 1 < numbers.shape[1]:
+        request.account.say(f"left out: the columns after {table.header[column]}")
+    if _has_row_numbers(indices) and request.order is None and request.layout is None:
+        doubt(
+            f"the first column counts the rows, and was taken for an index; pass order={indices.shape[1]} if "
+            "it "
+            f"is one, or order={indices.shape[1] - 1} if not"
+        )
+    if _has_row_numbers(indices) and (request.order or np.inf) < indices.shape[1]:
+        request.account.say("left out: the first column (row numbers)")
+        indices = indices[:, 1:]
+    if request.layout is None and [name.lower() for name in table.header] in PAIR_HEADERS:
+        doubt(f"column {table.header[1]} was taken for the values; pass layout='edges' or layout='entries'")
     return from_listing(table._replace(numbers=indices), numbers[:, column], request)
 
 
@@ -101,13 +181,6 @@ def _has_row_numbers(indices: HostArray) -> bool:
     if len(first) < _TELLING_COUNT or not others.size or first[0] not in (0, 1):
         return False
     return bool(first[-1] > others.max() + 1 and np.all(np.diff(first) == 1))
-
-
-def _edges(table: Table, request: Request) -> SymmetricTensor:
-    """Every column is a node, and the entry is 1. A weight needs a heading, or an `order` that leaves it."""
-    if _value_column(table) is not None or request.order == table.numbers.shape[1] - 1:
-        return _entries(table, request)
-    return from_listing(table, np.ones(len(table.numbers)), request)
 
 
 def _value_column(table: Table) -> int | None:

@@ -3,8 +3,10 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +15,32 @@ import numpy as np
 from steroid._core.arguments import flag, one_of, valid_order, whole_number
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError, TooLargeError
-from steroid._io.containers import Unread, numpy_variables
+from steroid._io.containers import Unread, numpy_variables, value_of
+from steroid._io.edges import from_hif
 from steroid._io.formulas import read_polynomials
 from steroid._io.matlab import is_ascii, matlab_variables
 from steroid._io.records import HEADER, Saved, from_record
-from steroid._io.request import LAYOUTS, Request
-from steroid._io.table import read_table
+from steroid._io.request import LAYOUTS, MISSING, Account, Request, listed
+from steroid._io.sheet import read_sheet
+from steroid._io.table import data_columns, from_array_columns, table_of
 from steroid._io.text import content_lines, read_text
 from steroid._io.tns import KINDS, read_tensor_text
 from steroid._io.variables import interpret
 from steroid._polynomials.map import named_columns
 
 _CONTAINERS = (".npy", ".npz", ".mat")
-_TABLES = (".tns", ".csv", ".tsv")
-_FORMULAS = (".txt", ".poly")
+_TABLES = (".tns", ".csv", ".tsv", ".dat", ".mtx")
+_FORMULAS = (".txt", ".poly", ".tex")
+_JSON = (".json", ".hif")
+SUFFIXES = (*_CONTAINERS, *_TABLES, *_FORMULAS, *_JSON)
 _NUMBER, _GAP = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?", r'[\s",;]+'
 # Two numbers and no more than numbers; or three, and then perhaps a note.
 _ROW = re.compile(
     rf'[\s"]*{_NUMBER}{_GAP}{_NUMBER}(?:(?:{_GAP}{_NUMBER})*[\s",;]*|{_GAP}{_NUMBER}{_GAP}[^\W\d].*)'
+)
+_LABELLED_ROW = re.compile(rf'\s*"?[^\W\d][\w.]*"?{_GAP}{_NUMBER}{_GAP}[0-9.][^*^]*')
+_HINTS = dict.fromkeys((".nii", ".mif"), "images go to 'steroid peaks', or through nibabel") | dict.fromkeys(
+    (".xlsx", ".xls", ".ods"), "save the sheet as CSV"
 )
 _END = 2**16  # characters
 
@@ -52,21 +62,27 @@ def load(
     layout: str | None = None,
     kind: str | None = None,
     progress: bool = False,
+    columns: Sequence[str | int] | None = None,
+    missing: str = "raise",
+    header: bool | None = None,
 ) -> Any:
     """Read a tensor, polynomials, or whatever `save` wrote. Nothing is unpickled or evaluated.
+
+    The rows and columns that were used and left out go to the logger "steroid", at level INFO.
 
     Parameters
     ----------
     path : path
-        A .npy, .npz, .mat, .tns, .csv, .tsv, .txt, .poly or .json file.
+        A .npy, .npz or .mat file; or text, which may end in .gz too: .tns, .csv, .tsv, .dat, .mtx, .txt,
+        .poly, .tex, .json or .hif.
     variable : str, optional
         Which variable of a .mat or .npz file, as MATLAB names it: "A", "model.E", "c{2}" or "s(1).A".
     order : int, optional
         For an array, the number of trailing axes that form a tensor; the others are a batch. For
-        samples, the order of their moment or cumulant.
+        samples, the order of their moment or cumulant. For a hypergraph, the size of the edges to take.
     dim : int, optional
         For a list of entries, the size n: by default the largest index. With `order`, it marks an
-        array as packed unique entries.
+        array, or each row of a table, as packed unique entries.
     index_base : {0, 1}, optional
         For a list of entries, what its first index is.
     decimal : {".", ","}, optional
@@ -82,6 +98,13 @@ def load(
         For samples. By default their moment.
     progress : bool
         Show a bar while a long table is read.
+    columns : sequence of str or int, optional
+        The columns of a table to use, in order: by name, or by position from 0. One string may list them
+        with commas.
+    missing : {"raise", "drop"}
+        What to do with a row that lacks a value in one of the columns used.
+    header : bool, optional
+        Whether a table's first row names its columns, where that is not clear.
 
     Returns
     -------
@@ -91,7 +114,12 @@ def load(
     Raises
     ------
     InputError
-        If the file is missing, damaged or ambiguous. The message names the option that settles it.
+        If the file is missing, damaged or not understood. The message names the cause.
+
+    Warns
+    -----
+    AmbiguityWarning
+        If it has several readings. The message names the one taken, and the option that settles it.
 
     Examples
     --------
@@ -102,37 +130,97 @@ def load(
     ...     steroid.load(path).values
     array([0.5, 3. , 0. ])
     """
+    options = {name: value for name, value in locals().items() if name != "path"}
+    return read(path, checked_request(options))
+
+
+def checked_request(options: dict[str, Any]) -> Request:
+    """From some of `load`'s options."""
+    checks: dict[str, Callable[[Any, str], Any]] = {
+        "order": lambda order, _: valid_order(order),
+        "dim": whole_number,
+        "index_base": partial(whole_number, least=0, most=1),
+        "decimal": partial(one_of, choices=(".", ",")),
+        "symmetrize": flag,
+        "layout": partial(one_of, choices=LAYOUTS),
+        "columns": _columns,
+        "missing": partial(one_of, choices=MISSING),
+        "header": flag,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
     request = Request(
-        variable,
-        None if order is None else valid_order(order),
-        None if dim is None else whole_number(dim, "dim"),
-        None if index_base is None else whole_number(index_base, "index_base", least=0, most=1),
-        None if decimal is None else one_of(decimal, "decimal", (".", ",")),
-        flag(symmetrize, "symmetrize"),
-        variables,
-        None if layout is None else one_of(layout, "layout", LAYOUTS),
-        kind,
-        progress,
+        Account(), **given | {name: checks[name](given[name], name) for name in checks if name in given}
     )
-    if kind is not None and layout != "samples":
+    if request.kind is not None and request.layout != "samples":
         raise InputError("kind= is for layout='samples'")
+    return request
+
+
+def read(path: str | os.PathLike[str], request: Request) -> Any:
     with _named(path) as file:
         return _read(file, request)
 
 
-def load_samples(path: str | os.PathLike[str], variables: Sequence[str], decimal: str | None) -> HostArray:
+def read_points(path: str | os.PathLike[str], variables: Sequence[str], request: Request) -> HostArray:
     """Operating points, one per row. A header's names put the columns in the order of `variables`."""
+    request = request._replace(layout="samples", variable=None)
     with _named(path) as file:
         if (stored := _variables(file)) is not None:
-            request = Request(layout="samples")
-            return np.asarray(interpret(stored, request, matlab=file.suffix.lower() == ".mat", as_array=True))
-        table = read_table(read_text(file), decimal)
-        if not table.header and len(table.numbers) > 1 and table.numbers[0].tolist() == [0, 1]:
-            raise InputError(
-                f"{table.place(0)} counts from 0 like a data frame's header; put the names there or above it"
+            array = np.asarray(interpret(stored, request, matlab=suffix_of(file) == ".mat", as_array=True))
+            return from_array_columns(array, request) if array.ndim == 2 else array
+        sheet = read_sheet(read_text(file), request)
+        names = [column.name or "" for column in sheet.columns]
+        if request.columns is None and all(names.count(name) == 1 for name in variables):
+            request = request._replace(columns=variables)
+        table = table_of(sheet, request)
+        places = None if request.columns else named_columns(table.header, variables, "the table")
+        return table.numbers if places is None else table.numbers[:, places]
+
+
+def read_signals(path: str | os.PathLike[str], request: Request) -> HostArray:
+    """The table (T, k) of the request's columns. In a .mat or .npz file, they may be variables instead."""
+    assert request.columns
+    with _named(path) as file:
+        if (stored := _variables(file)) is None:
+            sheet = read_sheet(read_text(file), request._replace(layout="samples"))
+            if gaps := [own.first_gap for own in data_columns(sheet, request) if own.first_gap]:
+                raise InputError(
+                    f"line {min(gaps)[0]}: a value is missing; split the record into two files there"
+                )
+            return table_of(sheet, request).numbers
+        if not all(name in stored for name in request.columns):
+            whole = request._replace(layout="samples")
+            return from_array_columns(
+                np.atleast_2d(interpret(stored, whole, matlab=False, as_array=True)), request
             )
-        columns = named_columns(table.header, variables, "the table")
-        return table.numbers if columns is None else table.numbers[:, columns]
+        signals = [np.squeeze(value_of(stored[str(name)])) for name in request.columns]
+        if any(signal.ndim != 1 or signal.shape != signals[0].shape for signal in signals):
+            raise InputError(
+                "the signals must be vectors of one length, not of the shapes "
+                f"{[own.shape for own in signals]}"
+            )
+        request.account.say(f"{len(signals[0]):,} steps of the variables {listed(request.columns)}")
+        return np.column_stack(signals)
+
+
+def from_any_text(text: str, request: Request) -> Any:
+    """A table or polynomials, whichever the text looks like."""
+    if request.layout is None and request.columns is None and not _is_table(text):
+        return read_polynomials(text, request)
+    return read_tensor_text(text, request)
+
+
+def suffix_of(file: Path) -> str:
+    """That before any .gz."""
+    return Path(file.name.lower().removesuffix(".gz")).suffix
+
+
+def _columns(columns: Any, name: str) -> list[str | int]:
+    chosen = [own.strip() for own in columns.split(",")] if isinstance(columns, str) else columns
+    chosen = list(chosen) if isinstance(chosen, Iterable) else [chosen]
+    if not chosen or not all(isinstance(own, str | Integral) and not isinstance(own, bool) for own in chosen):
+        raise InputError(f"{name} must list names or positions, not {columns!r}")
+    return chosen
 
 
 def as_path(path: object) -> Path:
@@ -158,42 +246,48 @@ def _named(path: object) -> Iterator[Path]:
 
 def _variables(file: Path) -> dict[str, Unread] | None:
     """None for a text file."""
-    suffix = file.suffix.lower()
+    suffix = suffix_of(file)
+    if suffix in _CONTAINERS and file.suffix.lower() == ".gz":
+        raise InputError(f"only text is read through gzip; unpack this {suffix} file first")
     if suffix == ".mat":
         return None if is_ascii(file) else matlab_variables(file)
     return numpy_variables(file) if suffix in _CONTAINERS else None
 
 
 def _read(file: Path, request: Request) -> Any:
-    suffix, known = file.suffix.lower(), (*_CONTAINERS, *_TABLES, *_FORMULAS, ".json")
-    if suffix not in known:
+    if (suffix := suffix_of(file)) not in SUFFIXES:
         file.stat()
-        image = "; images go to the steroid command, or through nibabel" * (".nii" in file.suffixes)
-        raise InputError(f"unknown file type {suffix!r}; the known ones are {', '.join(known)}{image}")
+        hint = _HINTS.get(suffix, f"the known ones are {', '.join(SUFFIXES)}")
+        raise InputError(f"unknown file type {suffix!r}; {hint}")
     if (stored := _variables(file)) is not None:
         if HEADER in stored and request.variable is None:
             return from_record(stored)
         return interpret(stored, request, matlab=suffix == ".mat")
     text = read_text(file)
-    if suffix == ".json":
-        return _read_json(text)
-    if suffix == ".tns":
-        request = request._replace(layout=request.layout or "entries")
-    if suffix in _FORMULAS and request.layout is None and not (suffix == ".txt" and _is_table(text)):
+    if suffix in _JSON:
+        return _read_json(text, request)
+    if suffix == ".txt":
+        return from_any_text(text, request)
+    if suffix in _FORMULAS and request.layout is None:
         return read_polynomials(text, request)
-    return read_tensor_text(text, request)
+    return read_tensor_text(
+        text, request._replace(layout=request.layout or ("entries" if suffix == ".tns" else None))
+    )
 
 
 def _is_table(text: str) -> bool:
     first, last = content_lines(text[:_END])[:1], content_lines(text[-_END:])[-1:]
-    return any(line in KINDS for _, line in first) or any(_ROW.fullmatch(line) for _, line in last)
+    ends_in_a_row = any(_ROW.fullmatch(line) or _LABELLED_ROW.fullmatch(line) for _, line in last)
+    return ends_in_a_row or any(line in KINDS for _, line in first)
 
 
-def _read_json(text: str) -> Saved:
+def _read_json(text: str, request: Request) -> Saved:
     try:
         stored = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"it is not valid JSON ({error})") from error
-    if not isinstance(stored, dict) or HEADER not in stored:
-        raise InputError("this JSON was not written by steroid.save")
-    return from_record(stored)
+    if isinstance(stored, dict) and HEADER in stored:
+        return from_record(stored)
+    if isinstance(stored, dict) and "incidences" in stored:
+        return from_hif(stored, request)
+    raise InputError("this JSON was not written by steroid.save, and is no hypergraph in HIF")

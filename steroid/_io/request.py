@@ -1,12 +1,31 @@
-"""The options that settle what a file leaves open."""
+"""The options that settle what a file leaves open, and the account of what was read."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from steroid._core.progress import logger
+
 LAYOUTS = ("entries", "matrix", "edges", "samples", "mandel", "voigt")
+MISSING = ("raise", "drop")
+
+_MOST_LISTED = 12
+
+
+@dataclass
+class Account:
+    """What a reader used and what it left out, in sentences; and the names of the tensor's variables."""
+
+    lines: list[str] = field(default_factory=list)
+    names: Sequence[str] = ()
+
+    def say(self, line: str) -> None:
+        self.lines.append(line)
+        logger.info("read: %s", line)
 
 
 class Request(NamedTuple):
+    account: Account
     variable: str | None = None
     order: int | None = None
     dim: int | None = None
@@ -17,3 +36,12 @@ class Request(NamedTuple):
     layout: str | None = None
     kind: str | None = None
     progress: bool = False
+    columns: Sequence[str | int] | None = None
+    missing: str = "raise"
+    header: bool | None = None
+
+
+def listed(items: Sequence[object]) -> str:
+    """The first few, as printable text on one line."""
+    text = ", ".join(map(str, items[:_MOST_LISTED])) + ", ..." * (len(items) > _MOST_LISTED)
+    return "".join(own if own.isprintable() else " " for own in text)

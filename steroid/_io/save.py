@@ -15,7 +15,7 @@ from steroid._core.errors import InputError
 from steroid._io.load import as_path
 from steroid._io.records import HEADER, Saved, to_json, to_record
 
-_SUFFIXES = (".npz", ".mat", ".json")
+SUFFIXES = (".npz", ".mat", ".json")
 
 
 def save(path: str | os.PathLike[str], result: Saved) -> None:
@@ -58,7 +58,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def writable(path: object, suffixes: tuple[str, ...] = _SUFFIXES) -> Path:
+def writable(path: object, suffixes: tuple[str, ...] = SUFFIXES) -> Path:
     """The path, checked so that a long computation is not lost to a typing error."""
     file = as_path(path)
     if not file.name.lower().endswith(suffixes):

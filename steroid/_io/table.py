@@ -1,30 +1,24 @@
-"""Rows of numbers under any titles and a header, without their row numbers and notes.
+"""The numbers that a layout takes from a sheet. What is used and left out is told, and doubt is a warning."""
 
-The first lines are read cell by cell, and show how the file is written. NumPy then reads the rest a block
-at a time. A block that it cannot read goes cell by cell too, which finds the line at fault.
-"""
-
-import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
-from steroid._core.progress import Progress
-from steroid._io.text import NUMBER, Line, content_lines, decimal_mark, parse_number
+from steroid._core.progress import doubt
+from steroid._io.columns import Column
+from steroid._io.request import Request, listed
+from steroid._io.sheet import VALUE_NAMES, Sheet
 
-_HEAD, _BLOCK = 2**16, 2**20  # characters
-_MISSING = re.compile(r"[-+]?(nan|inf|infinity|na|n/a|null|none)|#.*|\?|-+", re.IGNORECASE)
-_WORDS = re.compile(r"""[\s"'(\[]*[^\W\d].*""")
-_NOTES = re.compile(r"(notes?|comments?|remarks?|labels?|description)", re.IGNORECASE)
+_NOTES = re.compile(r"notes?|comments?|remarks?|labels?|description", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: ?[0-9]+")
-_COUNTERS = re.compile(r"index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
-VALUE_NAMES = re.compile(r"values?|vals?|coefficient|coef|weight", re.IGNORECASE)
-
-Row = tuple[int, list[str]]
+_COUNTERS = re.compile(r"#|index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
+_IDS = re.compile(r"(.*[\W_])?(id|Id|ID)|.*[a-z](Id|ID)")
+_SUMS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_TELLING = 4  # rows, from which a pattern in a column is hardly chance
 
 
 class Table(NamedTuple):
@@ -37,185 +31,239 @@ class Table(NamedTuple):
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
 
-def read_table(text: str, decimal: str | None, *, first: int = 1, show_progress: bool = False) -> Table:
-    """`first` is the number of the text's first line."""
-    blocks = _blocks(text, first)
-    head: list[Line] = []
-    for number, block in blocks:
-        head += content_lines(block, number)
-        if any(re.match(r"""[\s",;]*[-+.0-9]""", line) for _, line in head[-1:]):
-            break
-    reader = _Reader(head, decimal)
-    parts = [reader.slowly(reader.rows)]
-    with Progress(show_progress and len(text) > _BLOCK, text.count("\n") + 1, " lines") as progress:
-        progress.finish_elements(head[-1][0] - first + 1)
-        for number, block in blocks:
-            parts.append(
-                reader.quickly(block, number) or reader.slowly(reader.split(content_lines(block, number)))
-            )
-            progress.finish_elements(block.count("\n") + 1)
-    numbers, lines = map(np.concatenate, zip(*parts, strict=True))
-    return Table(numbers, lines, reader.names, reader.has_last_notes and not reader.names)
+def table_of(sheet: Sheet, request: Request) -> Table:
+    """The columns that were asked for, or else those that hold data; and their complete rows."""
+    columns = data_columns(sheet, request)
+    is_kept = _complete_rows(sheet, columns, request)
+    numbers = np.column_stack([column.values for column in columns])
+    if request.layout == "samples":
+        _check_first_row(sheet, numbers, request)
+        is_kept[-1] &= not _ends_in_a_total(sheet, numbers, request)
+    numbers = numbers if is_kept.all() else numbers[is_kept]
+    tell_used(sheet, columns, len(numbers), request)
+    has_notes = any(column.words for column in sheet.columns[columns[-1].place + 1 :])
+    names = tuple(column.name or "" for column in columns) if sheet.has_header else ()
+    header = () if sheet.is_header_loose and request.layout != "samples" else names
+    return Table(numbers, sheet.lines[is_kept], header, has_notes and not header and request.columns is None)
 
 
-def _blocks(text: str, number: int) -> Iterator[tuple[int, str]]:
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + (_BLOCK if start else _HEAD))
-        block = text[start : stop if stop >= 0 else None]
-        yield number, block
-        start, number = start + len(block) + 1, number + block.count("\n") + 1
-
-
-class _Reader:
-    def __init__(self, head: list[Line], decimal: str | None) -> None:
-        last = next((line for _, line in reversed(head) if len(re.findall("[0-9]+", line)) > 1), "")
-        self.delimiter, self.mark = _delimiter(last), decimal
-        header, self.rows = _header_and_rows(self.split(head), self.delimiter)
-        self.first_line, width = self.rows[0][0], max(len(cells) for _, cells in self.rows)
-        columns = [[_cell(cells, at) for _, cells in self.rows] for at in range(max(width, len(header)))]
-        if len(header) == width - 1 and _counts(columns[0]) and any(map(VALUE_NAMES.fullmatch, header)):
-            header = ["", *header]  # R gives its row names no heading
-        self.columns = [at for at, cells in enumerate(columns) if _holds_data(cells, None)]
-        self.width = len(self.rows[0][1])
-        # A line above that is too short or too long to be the header is a title.
-        commas = dict(head)[self.first_line].count(self.delimiter or "\0") + 1
-        if header and self.columns and self.columns[-1] < len(header) <= max(width, commas):
-            named = [(at, _cell(header, at)) for at in range(len(columns))]
-            self.columns = [at for at, name in named if _holds_data(columns[at], name)]
-        else:
-            header = []
-        if not self.columns:
-            raise InputError("the file holds no rows of numbers")
-        self.names = tuple(header[at] for at in self.columns) if header else ()
-        self.has_last_notes = (
-            any(map(any, columns[self.columns[-1] + 1 :])) or len(header) > self.columns[-1] + 1
-        )
-
-    def split(self, lines: list[Line]) -> list[Row]:
-        return [(number, _cells(line, self.delimiter, number)) for number, line in lines]
-
-    def slowly(self, rows: list[Row]) -> tuple[HostArray, HostArray]:
-        width = self.columns[-1] + 1
-        for number, cells in rows:
-            if len(cells) != self.width and not self.has_last_notes and width <= self.width:
-                raise InputError(
-                    f"line {number} has {len(cells)} columns, but line {self.first_line} has {self.width}"
-                )
-        chosen = [(number, _cell(cells, at)) for number, cells in rows for at in self.columns]
-        self.mark = decimal_mark(chosen, self.delimiter, self.mark)
-        numbers = np.array([parse_number(cell, number, self.mark) for number, cell in chosen])
-        return numbers.reshape(len(rows), len(self.columns)), np.array(
-            [number for number, _ in rows], dtype=int
-        )
-
-    def quickly(self, block: str, first: int) -> tuple[HostArray, HostArray] | None:
-        if self.mark == "," and self.delimiter != "," and "." not in block:
-            block = block.replace(",", ".")
-        elif self.mark != "." and "." in block:
-            return None
-        lines = block.split("\n")
-        filled = np.arange(len(lines)) if "" not in lines else np.flatnonzero([line != "" for line in lines])
-        is_whole = not self.has_last_notes and len(self.columns) == self.width
-        if not block.strip():
-            return None
-        try:
-            columns = None if is_whole else self.columns
-            numbers = np.loadtxt(
-                lines, comments=None, delimiter=self.delimiter, quotechar='"', usecols=columns, ndmin=2
-            )
-        except ValueError:
-            return None
-        if numbers.shape != (len(filled), len(self.columns)) or not np.isfinite(numbers).all():
-            return None
-        return numbers, first + filled
-
-
-def _header_and_rows(rows: list[Row], delimiter: str | None) -> tuple[list[str], list[Row]]:
-    start = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, rows[-1][1])), None)
-    if start is None:
+def data_columns(sheet: Sheet, request: Request) -> list[Column]:
+    if request.columns is not None:
+        return [_chosen(sheet, choice) for choice in request.columns]
+    reasons = {column.place: _why_not(column, sheet, request) for column in sheet.columns}
+    columns = [column for column in sheet.columns if not reasons[column.place]]
+    for column in [] if sheet.is_header_loose else list(columns):
+        if _is_id(column, [other for other in columns if other is not column], request):
+            columns.remove(column)
+            reasons[column.place] = "ids"
+    if not columns:
         raise InputError("the file holds no rows of numbers")
-    (number, first), later = rows[start], rows[start + 1 :]
-    named = first[1:] if first[0] == "" and later and later[0][1][0] else first
-    if later and len(named) > 1 and named == [str(at) for at in range(len(named))]:  # a frame's default names
-        if named is not first or all(not cells[0].isdigit() for _, cells in later):
-            return first, later
-        if start == 0 and number == 1 and len(first) > 2:
-            raise InputError(
-                "line 1 counts from 0 like a data frame's header; remove it, or put a header above it"
+    if left := [
+        f"{own.label} ({reasons[own.place]})"
+        for own in sheet.columns
+        if reasons[own.place] not in ("", "empty")
+    ]:
+        request.account.say(f"left out: column {listed(left)}")
+    for column in sheet.columns:
+        if reasons[column.place] == "numbers with units" or (
+            reasons[column.place] == "words" and column.numbers
+        ):
+            assert column.first_word
+            doubt(
+                f"column {column.label} was left out, for cells such as {column.first_word[1][:40]!r}; "
+                f"{_settle(columns)}"
             )
-    above = rows[start - 1][1] if start else []
-    if (
-        delimiter
-        and len(above) == len(first)
-        and any(map(NUMBER.fullmatch, above))
-        and all(map(_is_numeric, first))
+    for column in columns if request.layout == "samples" and len(columns) > 1 else ():
+        if _numbers_things(column):
+            others = [other for other in columns if other is not column]
+            doubt(
+                f"column {column.label} was taken for a variable, but looks like an id or a time; to leave "
+                "it out, "
+                f"{_settle(others)}"
+            )
+    return columns
+
+
+def tell_used(sheet: Sheet, columns: list[Column], rows: int, request: Request) -> None:
+    labels = [column.label for column in columns]
+    request.account.say(f"{rows:,} rows from line {sheet.lines[0]} on; column {listed(labels)}")
+    if request.columns is not None and (
+        left := [own.label for own in sheet.columns if own not in columns and not own.is_empty]
     ):
-        return rows[start - 2][1] if start > 1 else [], rows[start - 1 :]  # a bad row, to be reported
-    return above, rows[start:]
+        request.account.say(f"left out: column {listed(left)}")
 
 
-def _is_data(cells: list[str], last: list[str]) -> bool:
-    """Half numbers or more, or numbers where the last row has them: a row with a typing error is no title."""
-    numeric = [_is_numeric(cell) for cell in cells if cell]
-    if not any(map(NUMBER.fullmatch, cells)) and not all(numeric):
-        return False
-    wanted = [at for at, cell in enumerate(last) if NUMBER.fullmatch(cell)]
-    if len(wanted) > 1 and all(_is_numeric(_cell(cells, at)) for at in wanted):
-        return True
-    return bool(numeric) and 2 * sum(numeric) + numeric[0] > len(numeric)
+def from_array_columns(array: HostArray, request: Request) -> HostArray:
+    """What `columns=` and `missing=` pick from an array's table."""
+    if request.columns is not None:
+        places = [_position(choice, array.shape[1]) for choice in request.columns]
+        if None in places:
+            raise InputError(
+                f"columns= must be positions from 0 to {array.shape[1] - 1}, not {request.columns}"
+            )
+        array = array[:, np.array(places)]
+    if request.missing == "drop" and (is_gap := np.isnan(array).any(axis=1)).any():
+        request.account.say(f"left out: {is_gap.sum():,} incomplete rows")
+        array = array[~is_gap]
+    request.account.say(f"{len(array):,} rows of {array.shape[1]} columns")
+    return array
 
 
-def _is_numeric(cell: str) -> bool:
-    return bool(
-        NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) or re.fullmatch(r"[-+]?[0-9][0-9.,]*", cell)
+def _chosen(sheet: Sheet, choice: str | int) -> Column:
+    named = [column for column in sheet.columns if column.name == choice]
+    place = _position(choice, len(sheet.columns))
+    if len(named) == 1 or (not named and place is not None):
+        return named[0] if named else sheet.columns[place or 0]
+    labels = listed([column.label for column in sheet.columns])
+    raise InputError(
+        f"the table has {len(named) or 'no'} columns {choice!r}; by name, or by position from 0, it has "
+        f"{labels}"
     )
 
 
-def _holds_data(cells: list[str], name: str | None) -> bool:
-    """Whether a column with this heading, or with none, is more than a margin, row numbers or notes."""
-    if name is not None:
-        if (
-            _UNNAMED.fullmatch(name)
-            or _NOTES.fullmatch(name)
-            or (_COUNTERS.fullmatch(name) and _counts(cells))
+def _position(choice: str | int, count: int) -> int | None:
+    place = int(choice) if re.fullmatch("-?[0-9]{1,9}", str(choice)) else count
+    return place % count if -count <= place < count else None
+
+
+def _why_not(column: Column, sheet: Sheet, request: Request) -> str:
+    """Why a column holds no data, or else nothing."""
+    name = None if sheet.is_header_loose else column.name
+    if name is not None and _UNNAMED.fullmatch(name):
+        return "empty" if column.is_empty else "row names"
+    if name and _NOTES.fullmatch(name):
+        return "notes"
+    if name and VALUE_NAMES.fullmatch(name) and request.layout != "samples":
+        return ""
+    if not column.is_numeric:
+        # Only samples can do without a column of measurements.
+        return (
+            ""
+            if column.kind == "numbers with units"
+            and request.layout != "samples"
+            and not _follows_notes(column, sheet)
+            else column.kind
+        )
+    if column.is_empty and (not name or request.layout == "samples"):
+        return "empty"
+    return "notes" if not name and column.first_gap and _follows_notes(column, sheet) else ""
+
+
+def _follows_notes(column: Column, sheet: Sheet) -> bool:
+    """Notes after the numbers are cut at their own spaces or commas, and may then hold numbers too."""
+    kinds = [own.is_numeric and not own.is_empty for own in sheet.columns[: column.place] if not own.is_empty]
+    return not column.name and True in kinds and False in kinds[kinds.index(True) :]
+
+
+def _is_id(column: Column, others: list[Column], request: Request) -> bool:
+    """By its heading and its numbers together. In a list of entries it may be an index instead."""
+    name, values = column.name or "", column.values
+    is_counter = bool(_COUNTERS.fullmatch(name)) and column.counts_rows
+    if not (is_counter or (_IDS.fullmatch(name) and column.kind == "whole numbers")) or not others:
+        return False
+    if request.layout in (None, "entries", "edges"):
+        indices = [other for other in others if not VALUE_NAMES.fullmatch(other.name or "")]
+        indices = indices if len(indices) < len(others) or request.layout == "edges" else indices[:-1]
+        if not indices or request.order == len(indices) + 1:
+            return False
+        is_apart = np.nanmax(values) > max(np.nanmax(other.values, initial=0) for other in indices)
+        if not is_counter and (
+            request.layout == "edges" or not is_apart or len(np.unique(values)) < len(values)
         ):
             return False
-        if VALUE_NAMES.fullmatch(name) or not any(cells):
-            return True
-    filled = [cell for cell in cells if cell]
-    notes = sum(bool(_WORDS.fullmatch(cell)) and not _is_numeric(cell) for cell in filled)
-    return notes < len(filled)  # a word among numbers is an error
+        if name.lower() in ("index", "idx") and indices[0].name not in ("i", "row") and not request.order:
+            reading = "left out" if is_apart else "taken for an index"
+            doubt(
+                f"column {name} counts the rows, and was {reading}; pass order={len(indices)} or "
+                f"order={len(indices) + 1}"
+            )
+            return bool(is_apart)
+    if not is_counter:
+        doubt(f"column {name} looks like an id, and was left out; {_settle(others)}, or list it there too")
+    return True
 
 
-def _counts(cells: list[str]) -> bool:
-    return any(cells == [str(start + at) for at in range(len(cells))] for start in (0, 1))
+def _numbers_things(column: Column) -> bool:
+    """Whether it is evenly spaced like a clock; or has whole numbers that rise, or mostly count."""
+    if len(steps := np.diff(column.values)) < _TELLING - 1:
+        return False
+    if column.kind != "whole numbers":
+        return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
+    rises = np.mean(steps > 0) > (0.1 if len(steps) > 2 * _TELLING else 0.99) and np.all(steps >= 0)
+    return bool(rises or np.mean(steps == 1) > 0.8)
 
 
-def _cell(cells: list[str], at: int) -> str:
-    return cells[at] if at < len(cells) else ""
+def _settle(columns: Sequence[Column]) -> str:
+    labels = [own.place if "," in own.label else own.label for own in columns]
+    return f"pass columns={listed(labels).replace(', ', ',')!r}"
 
 
-def _delimiter(row: str) -> str | None:
-    """What separates the cells of a row of numbers; None stands for spaces."""
-    unquoted = re.sub(r'"[^"]*"', "0", row)
-    for mark in ";\t|":
-        if mark in unquoted.strip().rstrip(";"):
-            return mark
-    # In "1 2 0,5" the comma is a decimal mark, and in "1, 2, 0.5" a delimiter.
-    return "," if "," in unquoted and not re.match(r"\s*[-+.,0-9eE]*[0-9] +[-+0-9]", unquoted) else None
+def _complete_rows(sheet: Sheet, columns: list[Column], request: Request) -> HostArray:
+    """Refuse the first cell that is no number, unless it is a gap that may be dropped."""
+    faults = [column.first_word for column in columns if column.first_word]
+    gaps = [(*column.first_gap, column) for column in columns if column.first_gap]
+    is_complete: HostArray = ~np.any([np.isnan(column.values) for column in columns], axis=0)
+    for _, cell, column in gaps:
+        odd = np.flatnonzero((sheet.widths > column.place) != (sheet.widths[0] > column.place))
+        is_too_long = len(odd) and sheet.widths[odd[0]] > sheet.widths[0]
+        if (
+            not cell
+            and not column.name
+            and len(odd)
+            and (request.missing == "raise" or (is_too_long and sheet.has_header))
+        ):
+            line, width = sheet.lines[odd[0]], sheet.widths[odd[0]]
+            raise InputError(
+                f"line {line} has {width} columns, but line {sheet.lines[0]} has {sheet.widths[0]}; if "
+                "values are missing, pass missing='drop'"
+            )
+    first_gap = min((gap[:2] for gap in gaps), default=None) if request.missing == "raise" else None
+    if faults and (not first_gap or min(faults) < first_gap):
+        raise InputError(f"line {min(faults)[0]}: {min(faults)[1][:40]!r} is not a plain finite number")
+    if first_gap:
+        what = f"{first_gap[1]!r} is not a number" if first_gap[1] else "a value is missing"
+        raise InputError(
+            f"line {first_gap[0]}: {what}; pass missing='drop' to leave such rows out, or choose columns="
+        )
+    if not is_complete.any():
+        raise InputError("no row is complete; choose the columns with columns=")
+    if not is_complete.all():
+        request.account.say(
+            f"left out: {np.sum(~is_complete):,} incomplete rows, on line "
+            f"{listed(sheet.lines[~is_complete].tolist())}"
+        )
+    return is_complete
 
 
-def _cells(line: str, delimiter: str | None, number: int) -> list[str]:
-    if delimiter is None or (delimiter == "\t" and re.search("[0-9] +[-+0-9]", line) and "\t\t" not in line):
-        return line.replace('"', " ").rstrip(";").split() or [""]
-    try:
-        cells = [
-            cell.strip().strip("'")
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error as error:
-        raise InputError(f"line {number}: {error}") from error
-    while len(cells) > 1 and not cells[-1]:
-        cells.pop()
-    return cells
+def _check_first_row(sheet: Sheet, numbers: HostArray, request: Request) -> None:
+    """Wavelengths or years above the columns rise, and lie outside the data."""
+    first, rest = numbers[0], numbers[1:]
+    if sheet.has_header or request.header is not None or len(first) < 2 or len(rest) < 3:
+        return
+    steps = np.diff(first)
+    is_ordered = np.all(steps > 0) or np.all(steps < 0)
+    middle, spread = np.median(rest, axis=0), np.ptp(rest, axis=0)
+    if is_ordered and np.all(np.abs(first - middle) > 5 * spread):
+        doubt(
+            f"line {sheet.lines[0]} was taken for a sample, but looks like a header; pass header=True or "
+            "header=False"
+        )
+
+
+def _ends_in_a_total(sheet: Sheet, numbers: HostArray, request: Request) -> bool:
+    """Only a last row that both says so and adds up is left out."""
+    if len(numbers) < 3:
+        return False
+    label = next((own.last for own in sheet.columns if _SUMS.fullmatch(own.last)), None)
+    sums, means = np.nansum(numbers[:-1], axis=0), np.nansum(numbers[:-1], axis=0) / (len(numbers) - 1)
+    if label and any(np.allclose(numbers[-1], own, rtol=1e-2) for own in (sums, means)):
+        request.account.say(f"left out: line {sheet.lines[-1]} ({label})")
+        return True
+    if label or (
+        len(numbers) > _TELLING and np.all(sums != 0) and np.allclose(numbers[-1], sums, rtol=1e-9, atol=0)
+    ):
+        doubt(
+            f"line {sheet.lines[-1]} was taken for a sample, but looks like a total; if it is one, start it "
+            "with #"
+        )
+    return False

@@ -1,11 +1,14 @@
 """Text as people and spreadsheets save it: encodings, comments, and the spelling of numbers."""
 
 import codecs
+import gzip
 import re
 from pathlib import Path
 
 from steroid._core.errors import InputError
 from steroid._core.memory import Budget
+from steroid._core.progress import doubt
+from steroid._io.containers import damage_reported
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -15,22 +18,48 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
 }
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
 NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+SPACED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}( [0-9]{3})+([.,][0-9]*)?")
+NUMERIC = re.compile(
+    rf"{NUMBER.pattern}|{SPACED_THOUSANDS.pattern}|[-+]?[1-9][0-9]{{0,2}}([.,][0-9]{{3}})+([.,][0-9]*)?"
+)
+DATE = re.compile(
+    r"(?<![0-9.])([0-9]{1,4}([-/])[0-9]{1,2}\2|[0-9]{1,2}\.[0-9]{1,2}\.)[0-9]{1,4}([ T][0-9]+:[0-9:.]+)?"
+    r"|[0-9]+:[0-9][0-9:.]+|^[0-9]{4}-[0-9]{2}$|^[0-9]{1,2}\.?[ -][^\W\d]{3,9}\.?[ -][0-9]{2,4}"
+)
+EXCEL_ERROR = r"N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?"  # after a #; these are cells, and no comments
+MISSING = re.compile(
+    rf"[ ']*([-+]?(nan|inf|infinity|na|n/a|null|none)|#({EXCEL_ERROR}).*|\?|-+|\.|<na>)?[ ']*", re.IGNORECASE
+)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand in some countries
 _THOUSANDS = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
 }
 _OTHER_MARK = {".": ",", ",": "."}
-_COMMENT = re.compile(r"^\s*(%|//).*|#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?).*")  # Excel's errors are cells
+_COMMENT = re.compile(rf"^\s*(%(?!pi\b)|//).*|#(?!{EXCEL_ERROR}).*")
 _FLOAT_SPELLING = str.maketrans(",dD", ".ee")
+
+_COPIES = 12  # bytes of memory for one of text
 
 Line = tuple[int, str]
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with plain newlines."""
-    Budget().require(12 * path.stat().st_size, "reading this text")
-    raw = path.read_bytes()
+    """The file's text, unpacked if its name ends in .gz."""
+    budget = Budget()
+    budget.require(_COPIES * path.stat().st_size, "reading this text")
+    if path.suffix.lower() != ".gz":
+        return decoded(path.read_bytes())
+    parts = []
+    with gzip.open(path) as file, damage_reported(".gz"):
+        while part := file.read(2**22):
+            budget.hold(_COPIES * len(part), "reading this text")
+            parts.append(part)
+    return decoded(b"".join(parts))
+
+
+def decoded(raw: bytes) -> str:
+    """With plain newlines."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:64]:  # UTF-16 without a mark
         encoding = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
@@ -69,11 +98,11 @@ def plain_number(cell: str, mark: str | None) -> str:
     """As Python spells it, given the decimal mark."""
     if mark and _OTHER_MARK[mark] in cell and _THOUSANDS[mark].fullmatch(cell):
         cell = cell.replace(_OTHER_MARK[mark], "")
-    return cell.translate(_FLOAT_SPELLING)
+    return (cell.replace(" ", "") if SPACED_THOUSANDS.fullmatch(cell) else cell).translate(_FLOAT_SPELLING)
 
 
 def decimal_mark(cells: list[Line], delimiter: str | None, decimal: str | None) -> str | None:
-    """The mark that the cells use, if any. Where a comma or a point might group thousands, ask."""
+    """The mark that the cells use, if any. Where a comma or a point might group thousands, say so."""
     marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
     if decimal is not None:
         for line, cell in marked[_OTHER_MARK[decimal]]:
@@ -89,7 +118,8 @@ def decimal_mark(cells: list[Line], delimiter: str | None, decimal: str | None) 
     unusual = used[0] == ("." if delimiter == ";" else ",")
     if len(used) > 1 or (unusual and all(_GROUPED.fullmatch(cell) for _, cell in marked[used[0]])):
         line, cell = marked[used[0]][0]
-        raise InputError(
-            f"line {line}: {cell[:40]!r} may hold a thousands separator; pass decimal='.' or ','"
-        )
+        problem = f"line {line}: {cell[:40]!r} may hold a thousands separator"
+        if used != ["."]:
+            raise InputError(f"{problem}; pass decimal='.' or ','")
+        doubt(f"{problem}, but the point was taken as decimal; pass decimal='.' or ','")
     return used[0]

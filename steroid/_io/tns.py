@@ -1,15 +1,19 @@
-"""Tensors as text: the headers of Tensor Toolbox and FROSTT, or else a plain table."""
+"""Tensors as text: the headers of Tensor Toolbox, FROSTT and Matrix Market, or else a plain table."""
 
 import math
+from io import BytesIO
 
 import numpy as np
 
 from steroid._core.arguments import MAX_ORDER
 from steroid._core.errors import InputError
-from steroid._io.layouts import from_array, from_table
-from steroid._io.listing import from_listing
+from steroid._io.containers import damage_reported
+from steroid._io.layouts import from_array, from_text
+from steroid._io.listing import MAX_DIM, from_listing
 from steroid._io.request import Request
-from steroid._io.table import Table, read_table
+from steroid._io.sheet import read_sheet
+from steroid._io.structs import from_sparse_matrix
+from steroid._io.table import Table, table_of
 from steroid._io.text import Line, content_lines, decimal_mark, parse_number
 from steroid._tensor.dense import cubical_size
 from steroid._tensor.symmetric import SymmetricTensor
@@ -22,7 +26,7 @@ _MOST_TITLES = 10
 
 def read_tensor_text(text: str, request: Request) -> SymmetricTensor:
     if text.startswith("%%MatrixMarket"):
-        raise InputError("it is a Matrix Market file; read it with scipy.io.mmread, and pass on the result")
+        return _matrix_market(text, request)
     head = content_lines(text[:_HEAD])[: _MOST_TITLES + 4]
     words = [line.strip(' \t,;"').lower() for _, line in head]
     for at, word in enumerate(words[:-1]):
@@ -31,7 +35,22 @@ def read_tensor_text(text: str, request: Request) -> SymmetricTensor:
     if request.layout in (None, "entries") and _has_sizes(head):
         declared, sizes = _counts(head[0])[1:], _counts(head[1])
         return _sparse(text, head[1][0], sizes, (head[0][0], declared), request, others_are_zero=False)
-    return from_table(read_table(text, request.decimal, show_progress=request.progress), request)
+    return from_text(text, request)
+
+
+def _matrix_market(text: str, request: Request) -> SymmetricTensor:
+    from scipy.io import mminfo, mmread
+
+    raw = text.encode() + b"\n"
+    with damage_reported("Matrix Market"):
+        rows, columns, entries, *_ = mminfo(BytesIO(raw))
+        if entries > len(raw) or max(rows, columns) > MAX_DIM:
+            raise InputError(
+                f"it declares {entries:,} entries of {rows:,} x {columns:,}, more than it can hold"
+            )
+        matrix = mmread(BytesIO(raw), spmatrix=False)
+    request.account.say(f"a {rows:,} x {columns:,} matrix")
+    return from_sparse_matrix(matrix, request) if hasattr(matrix, "tocoo") else from_array(matrix, request)
 
 
 def _has_sizes(head: list[Line]) -> bool:
@@ -79,8 +98,9 @@ def _sparse(
     """The entries after line `last`. They count from 1, unless one has an index 0."""
     dim, body, (line, count) = cubical_size(sizes), _after(text, last), declared
     table = Table(np.zeros((0, len(sizes) + 1)))
+    entries = request._replace(layout="entries", header=False, order=len(sizes))
     if content_lines(body[:_HEAD]):
-        table = read_table(body, request.decimal, first=last + 1, show_progress=request.progress)
+        table = table_of(read_sheet(body, entries, last + 1), entries)
     if count not in ([], [len(table.numbers)]):
         raise InputError(f"line {line} declares {count[0]} entries, but {len(table.numbers)} follow")
     if table.numbers.shape[1] != len(sizes) + 1:

@@ -1,4 +1,4 @@
-"""Which of a file's variables is meant. It is read only if just one is plausible, or one is named."""
+"""Which of a file's variables is meant: the one that is named, or else the only likely one."""
 
 import math
 import re
@@ -9,19 +9,20 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from steroid._core.errors import InputError, SteroidError
+from steroid._core.progress import doubt
 from steroid._io.containers import Unread, value_of
 from steroid._io.layouts import from_array
-from steroid._io.request import Request
+from steroid._io.request import Request, listed
 from steroid._io.structs import STRUCTS, from_sparse_matrix, pnlss, unpadded
 
 _LIKELY, _UNLIKELY = range(2)
-_MOST_LISTED = 20
 
 
 class _Candidate(NamedTuple):
     name: str  # as MATLAB would write it: "c{2}", "s(1).A"
     likelihood: int
     read: Callable[[], Any]
+    may_be_batch: bool = False  # of tensors, with another order=
 
 
 def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, as_array: bool = False) -> Any:
@@ -38,13 +39,18 @@ def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, a
         own for own in found if not wanted or re.match(re.escape(wanted) + "[.({]", own.name)
     ]
     best = [own for own in named if own.likelihood == min(own.likelihood for own in named)]
-    if len(best) == 1:
-        return best[0].read()
+    # What stands in a cell or in one of several structs is less likely to be meant.
+    outermost = [own for own in best if not re.search("[({]", own.name)]
+    if chosen := best if len(best) == 1 else outermost if len(outermost) == 1 and not wanted else None:
+        rivals = [own.name for own in named if own is not chosen[0] and (own in best or own.may_be_batch)]
+        if rivals and not wanted:
+            doubt(f"{chosen[0].name} was read, and not {listed(rivals)}; pass variable= to choose")
+        request.account.say(f"the variable {listed([chosen[0].name])}")
+        return chosen[0].read()
     problem = "it holds several candidate variables" if best else f"it has no usable variable {wanted!r}"
     names = [own.name for own in best or found]
     names += [name for name in variables if not best and name != root and name not in names]
-    listed = ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
-    raise InputError(f"{problem}; pass variable= with one of {listed}")
+    raise InputError(f"{problem}; pass variable= with one of {listed(names)}")
 
 
 class _Finder(NamedTuple):
@@ -74,7 +80,11 @@ class _Finder(NamedTuple):
             if only not in ("", key) or (is_model and key in "EF") or (not name and known[:1] == (key,)):
                 continue
             for own in self._within(prefix + key, value):
-                yield own._replace(likelihood=_UNLIKELY) if is_model or key in known else own
+                yield (
+                    own._replace(likelihood=_UNLIKELY, may_be_batch=False)
+                    if is_model or key in known
+                    else own
+                )
 
     def _fits(self, keys: tuple[str, ...], fields: dict[str, Any]) -> bool:
         """These few names are common enough to stand side by side by chance."""
@@ -95,7 +105,9 @@ class _Finder(NamedTuple):
         elif isinstance(value, dict):
             yield from self.in_fields(name, value)
         elif isinstance(value, Unread) or (hasattr(value, "dtype") and value.dtype.kind in "biufc"):
-            yield _Candidate(name, self._likelihood(value.shape or ()), partial(self._array, value))
+            shape: tuple[int, ...] = value.shape or ()
+            may_be_batch = len(shape) > 2 and shape[-1] == shape[-2] > 1 and not self.request.layout
+            yield _Candidate(name, self._likelihood(shape), partial(self._array, value), may_be_batch)
         elif isinstance(value, list | tuple):
             for number, own in enumerate(value, start=1):
                 yield from self._within(

@@ -47,6 +47,13 @@ def _plot_spectrum(panel: Any, spectrum: HostArray, rank: int) -> None:
     panel.legend()
 
 
+def plot_values(values: HostArray) -> Any:
+    panel = new_axes(1, 1, width=4.8)[0, 0]
+    panel.plot(np.arange(1, len(values) + 1), values, "o")
+    _label(panel, "Eigenvalues", "pair", "value", len(values))
+    return panel
+
+
 def plot_branches(arguments: HostArray, values: HostArray, ax: Any) -> Any:
     """Draw column j of `values` against column j of `arguments`: one panel each, or all on one Axes."""
     count = arguments.shape[1]

@@ -14,6 +14,7 @@ from steroid._core.checks import require_finite
 from steroid._core.errors import InputError
 from steroid._core.extras import import_extra
 from steroid._core.memory import Budget
+from steroid._core.progress import doubt
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace, floats, on_host
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
@@ -74,9 +75,10 @@ class PolynomialMap:
         ----------
         texts : str or sequence of str
             One output per string, line, semicolon or element of a vector, with or without a label such as
-            ``f1 =``. ``y(k-1)``, ``x[1]`` and their like are single variables.
+            ``f1 =``. ``y(k-1)``, ``x[1]`` and their like are single variables. LaTeX is read too.
         variables : sequence of str, optional
             The inputs, in order. By default, the names found, sorted naturally (u2 before u10).
+            Listing them settles what is in doubt: with x and y listed, ``xy`` is their product.
 
         Examples
         --------
@@ -220,14 +222,37 @@ def by_name(data: Any, variables: Sequence[str], name: str = "points") -> Any:
 
 
 def named_columns(header: Sequence[str], variables: Sequence[str], name: str) -> list[int] | None:
-    """Where each variable stands. None if the header has none of them, so that their order must do."""
-    if not set(header) & set(variables):
-        return None
-    if unclear := [variable for variable in variables if header.count(variable) != 1]:
+    """Where each variable stands: by name, or else without case and units. None if their order must do."""
+    for spelled in (str, _without_units):
+        labels, wanted = list(map(spelled, header)), list(map(spelled, variables))
+        if len(set(wanted)) == len(wanted) and all(labels.count(own) == 1 for own in wanted):
+            return [labels.index(own) for own in wanted]
+    known = {own: header.index(own) for own in variables if header.count(own) == 1}
+    if len(header) != len(variables):
+        if not set(header) & set(variables):
+            return None
+        unclear = [own for own in variables if own not in known]
         raise InputError(
             f"{name} must have one column for each of {unclear}, but its columns are {list(header)}"
         )
-    return [header.index(variable) for variable in variables]
+    rest = iter(at for at in range(len(header)) if at not in known.values())
+    places = [known[own] if own in known else next(rest) for own in variables]
+    are_unnamed = all(re.fullmatch("[0-9]*", own) for own in header) or all(
+        re.fullmatch("[uy][0-9]*", own) for own in variables
+    )
+    if known or not are_unnamed:
+        pairs = ", ".join(
+            f"{header[at]} for {own}" for at, own in zip(places, variables, strict=True) if own not in known
+        )
+        doubt(
+            f"the columns of {name} do not match the variables, so it took {pairs}; rename them, or for a "
+            "file pass columns="
+        )
+    return places if known else None
+
+
+def _without_units(label: str) -> str:
+    return re.sub(r"\s+[(\[].*|\[[^\d\]]*\]$", "", label).casefold()
 
 
 def accept_points(ws: Workspace, data: Any, inputs: int, name: str = "points") -> Array:

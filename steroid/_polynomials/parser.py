@@ -3,7 +3,9 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed | power}      a product needs no "*"
 signed  = {"+" | "-"} power
-power   = (number | name | "(" sum ")") [("^" | "**") whole number]      a number may have any exponent
+power   = (number | name | ["sqrt"] "(" sum ")") [("^" | "**") whole number]
+
+A number may have any exponent.
 """
 
 import math
@@ -13,9 +15,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from steroid._core.arguments import MAX_ORDER
-from steroid._core.errors import AmbiguityWarning, InputError
-from steroid._core.progress import warn
-from steroid._polynomials.names import Names
+from steroid._core.errors import InputError
+from steroid._core.progress import doubt
+from steroid._polynomials.latex import from_latex
+from steroid._polynomials.names import Names, glued_from
 from steroid._polynomials.statements import statements
 from steroid._polynomials.tokens import CLOSING, Source, Token
 
@@ -23,6 +26,7 @@ MAX_CHARACTERS = 2_000_000
 MAX_NESTING = 50
 MAX_PRODUCTS = 500_000  # products of two terms, while multiplying out brackets
 MAX_VARIABLES = 1000
+_MOST_DOUBTS = 5
 
 Monomial = tuple[str, ...]  # sorted names, each repeated as often as its exponent
 Polynomial = dict[Monomial, float]
@@ -32,27 +36,41 @@ def parse_polynomials(texts: Sequence[str], variables: Sequence[str] | None = No
     """One polynomial for each line, part of a line between semicolons, or element of a vector."""
     if sum(map(len, texts)) > MAX_CHARACTERS:
         raise InputError(f"the text is longer than the limit of {MAX_CHARACTERS:,} characters")
-    sources = [(source, list(statements(source))) for source in map(Source, texts)]
+    sources = [(source, list(statements(source))) for source in map(Source, map(from_latex, texts))]
     if not sources or not all(own for _, own in sources):
         raise InputError("the text holds no polynomial")
     names = Names([statement for _, own in sources for statement in own], variables)
     parser, polynomials = _Parser(), []
-    used, defined = set(names.listed), set[str]()
+    used, labels, reused = set(names.listed), set[str](), list[str]()
     for source, own in sources:
         for label, outputs in own:
             for tokens in (names.resolved(source, tokens) for tokens in outputs):
-                if step := next((token for token in tokens if token.text in defined), None):
-                    source.fail(
-                        f"{step.text!r} is defined above; write it out, or list it as an input in variables=",
-                        step.start,
-                    )
+                reused += [token.text for token in tokens if token.text in labels and token.text not in used]
                 used.update(token.text for token in tokens)
                 polynomials.append(parser.parse(source, tokens))
-            if label and label["name"] and not label["rest"] and label["name"] not in used:
-                defined.add(label["name"])
+            if label and label["name"] and not label["rest"]:
+                labels.add(label["name"])
+    for problem, line in [own for source, _ in sources for own in source.doubts.items()][:_MOST_DOUBTS]:
+        doubt(f"line {line}: {problem}")
+    if reused and not labels <= used:  # in a state update, every label is an input too
+        doubt(
+            f"{reused[0]!r} is defined above, but was taken for an input; write it out, or list it in "
+            "variables="
+        )
     if variables is None:
         _warn_of_order([label["bracketed"] for _, own in sources for label, _ in own if label], polynomials)
+        _warn_of_glue(names_in(polynomials))
     return polynomials
+
+
+def _warn_of_glue(names: set[str]) -> None:
+    glued = {name: parts for name in sorted(names) if (parts := glued_from(name, names))}
+    for name, parts in list(glued.items())[:1]:
+        others = ",".join(sorted(names - set(glued), key=natural_order))
+        doubt(
+            f"{name} was taken for one variable; for {'*'.join(parts)}, pass variables={others!r}, and "
+            "otherwise list it too"
+        )
 
 
 def _warn_of_order(labelled: list[str | None], polynomials: Sequence[Polynomial]) -> None:
@@ -61,10 +79,9 @@ def _warn_of_order(labelled: list[str | None], polynomials: Sequence[Polynomial]
     places = {state: at for at, state in enumerate(states)}
     theirs = sorted(names, key=lambda name: places.get(name.partition("[")[0], len(states)))
     if len(states) == len(polynomials) and theirs != names:
-        warn(
+        doubt(
             f"the inputs were taken as {', '.join(names)}, but PySINDy's order is {', '.join(theirs)}; "
-            f"to use that, pass variables={','.join(theirs)!r}",
-            AmbiguityWarning,
+            f"to use that, pass variables={','.join(theirs)!r}"
         )
 
 
@@ -116,13 +133,13 @@ class _Parser:
                 divisor = self._signed(depth)
                 if any(divisor.keys() - {()}) or not divisor.get(()):
                     self._fail("a polynomial can only be divided by a nonzero number", token)
-                if self.token.kind == "name" or self.token.text in CLOSING:
+                if self.token.kind in ("name", "root") or self.token.text in CLOSING:
                     self._fail("it is unclear whether this is part of the divisor; write * or use brackets")
                 product = {monomial: value / divisor[()] for monomial, value in product.items()}
             elif token.text == "*":
                 self._take()
                 product = self._multiply(product, self._signed(depth), token)
-            elif token.kind == "name" or token.text in CLOSING:
+            elif token.kind in ("name", "root") or token.text in CLOSING:
                 product = self._multiply(product, self._power(depth), token)
             else:
                 return product
@@ -167,6 +184,12 @@ class _Parser:
         token = self.token
         if token.kind == "number":
             return {(): float(self._take().text)}
+        if token.kind == "root":
+            self._take()
+            radicand = self._atom(depth)
+            if radicand.keys() != {()} or radicand[()] < 0:
+                self._fail("the function 'sqrt' has a place only on a number that is not negative", token)
+            return {(): math.sqrt(radicand[()])}
         if token.kind == "name":
             return {(self._take().text,): 1.0}
         if token.text not in CLOSING:

@@ -13,7 +13,8 @@ LABEL = re.compile(
     rf"(?P<rest>'*(?: ?(?:{_ARGUMENTS}))?'*(?: ?/ ?d{NAME})?)"
     r"\s*(?::=|=(?!=)|(?<=')\s*==|(?<=t\])\s*==)"
 )
-_HEADER = re.compile(r"\s*(?:@\s*\([\w\s,~]*\)|\(sym\))")  # an anonymous function's, or Octave's type
+# What an anonymous function starts with, or Octave's type.
+_HEADER = re.compile(r"\s*(?:@\s*\([\w\s,~]*\)|\(sym\)|(?:\([\w\s,]*\)|\w+)\s*->)")
 _DECLARATION = re.compile(r"\s*syms\s")
 _RAISED = re.compile(r"^(?P<above> +[0-9][0-9 ]*)\r?\n(?=(?P<below>.*))", re.MULTILINE)
 _OPERATORS = ("+", "-", "*", "/", "^", "**")
@@ -56,10 +57,10 @@ def _lines(source: Source) -> Iterator[tuple[re.Match[str] | None, list[Token], 
             yield label, tokens, end
             is_display = is_display and not new_label
             tokens, depth, label = [], 0, None
-        elif signed and is_display and not unfinished and found[0].text == "-":
-            source.fail(
-                "this may be a new output, as MATLAB displays them, or go on with the last; end the line "
-                "above with ; or with ...",
+        elif signed and is_display and not unfinished and re.match(r"-\S", plain[found[0].start : stop]):
+            source.doubt(
+                "a line with a leading minus was taken to go on with the last, but may be a new output, as "
+                "MATLAB displays them; end the line above with ; or with ...",
                 found[0].start,
             )
         if depth > 0 and tokens[-1].text not in (*_OPERATORS, *CLOSING, ","):
@@ -110,9 +111,11 @@ def _row_breaks(source: Source, tokens: list[Token], level: list[int]) -> list[i
             continue
         is_signed = token.text in ("+", "-") and (token.stop == after.start or before.text == "\n")
         if is_signed or (before.text != "\n" and (token.kind != "mark" or token.text in CLOSING)):
-            source.fail(
-                "inside [ ], this may be a new output or go on with the last; write , or *", token.start
-            )
+            problem = "inside [ ], this may be a new output or go on with the last"
+            if any(tokens[at].text == ";" for at in level):
+                source.fail(f"{problem}; write , or *", token.start)
+            source.doubt(f"{problem}, and was taken to go on; write , or *", token.start)
+            return []
     return [at for at in level if tokens[at].text == "\n" and not has_commas and at < len(tokens) - 2]
 
 

@@ -10,6 +10,7 @@ from steroid._core.errors import InputError
 _FRACTIONS = "¼-¾⅐-⅞"
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 NAME = rf"[^\W\d{_FRACTIONS}{_SUPERSCRIPTS}][^\W{_FRACTIONS}{_SUPERSCRIPTS}]*"
+PI = "\u03d6"  # stands for the number where a notation leaves no doubt
 CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 # Mathematica writes 1.5`20*^-3 for a number of 20 digits.
@@ -37,8 +38,9 @@ class Source:
     """`plain` has blanks for whatever means nothing, so that errors point at the right place."""
 
     def __init__(self, text: str) -> None:
-        self.text = text
-        self.plain = _DECORATION.sub(_blank, _COMMENT.sub(_blank, text.translate(_TYPOGRAPHY)))
+        self.text, self.doubts = text, dict[str, int]()
+        plain = re.sub(r"%pi\b", f" {PI} ", text.translate(_TYPOGRAPHY))  # Maxima's, which is no comment
+        self.plain = _DECORATION.sub(_blank, _COMMENT.sub(_blank, re.sub(r"\(%[io][0-9]+\)", _blank, plain)))
 
     def tokens(self, start: int, stop: int) -> Iterator[Token]:
         for match in _TOKEN.finditer(self.plain, start, stop):
@@ -60,6 +62,11 @@ class Source:
                 )
             else:
                 yield Token(kind, text, *span)
+
+    def doubt(self, problem: str, start: int) -> None:
+        """Each is told once, and only if the whole text can be read."""
+        if problem not in self.doubts:
+            self.doubts[problem] = self.text.count("\n", 0, start) + 1
 
     def fail(self, problem: str, start: int) -> NoReturn:
         line_start = self.text.rfind("\n", 0, start) + 1

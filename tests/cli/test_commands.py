@@ -1,15 +1,21 @@
 """The command line."""
 
+import io
 import json
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.signal
 
 import oracle
 import steroid
+from steroid._cli import arguments
 from steroid._cli.main import main
 
 TENSOR = oracle.dense(oracle.KOFIDIS_REGALIA, 3, 4)
@@ -98,6 +104,64 @@ def test_a_warning_about_noise_is_no_failure(run, rng):
     assert code == 0 and "give --rank 2" in err
     code, out, err = run("low-rank noisy.npy --rank auto")
     assert (code, err) == (0, "") and "terms     2 " in out
+
+
+def test_a_table_says_what_was_used_and_written(run):
+    Path("a.csv").write_text("day,=cmd(),b,id\n2024-01-01,1.5,2,7\n2024-01-02,,3,5\n2024-01-03,3,4,9\n")
+    line = "decompose a.csv --layout samples --order 2"
+    assert "pass --missing 'drop'" in run(line)[2]
+    code, out, err = run(f"{line} --missing drop -o terms.csv --plot terms.svg")
+    assert code == 0 and "looks like an id" in err and "--columns '=cmd(),b'" in err
+    assert (
+        "left out: column day (dates), id (ids)" in out and "2 rows from line 2 on; column =cmd(), b" in out
+    )
+    assert (
+        out.endswith("wrote     terms.csv\nwrote     terms.svg\n") and "<svg" in Path("terms.svg").read_text()
+    )
+    terms = pd.read_csv("terms.csv")
+    assert list(terms) == ["weight", "'=cmd()", "b"]
+    np.testing.assert_allclose(
+        oracle.outer_sum(terms.to_numpy()[:, 0], terms.to_numpy()[:, 1:].T, 2), [[5.625, 7.5], [7.5, 10]]
+    )
+    code, out, err = run(f"{line} --columns b,3 --json")
+    assert (code, err) == (0, "") and json.loads(out)["read"][0].endswith("column b, id")
+
+
+def test_formulas_inline_and_on_standard_input(run, monkeypatch):
+    assert "terms     2" in run("low-rank x^3+(x+y)^3")[1]
+    assert run("eigenpairs x^3+(x+y)^3 -o pairs.csv --plot pairs.png")[0] == 0
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(rb"\frac{1}{2}(x+y)^3 + 2y + 1")))
+    assert "branches  1" in run("decouple - --linear -o model.csv --plot model.pdf")[1]
+    rows = pd.read_csv("model.csv", index_col=0).to_numpy()
+    arguments = rows[:, :3] @ [1, 2, 3]
+    assert np.sum(arguments[:, None] ** np.arange(4) * rows[:, 3:7] * rows[:, 7:]) == pytest.approx(69.5)
+
+
+def test_identify(run, rng):
+    for name in ("one.csv", "two.csv"):
+        u = rng.uniform(-1, 1, 200)
+        y = scipy.signal.lfilter([1], [1, -0.5], u + u**2)
+        pd.DataFrame({"level": y, "gaps": np.nan, "pump": u}).to_csv(name)
+    line = (
+        "identify one.csv two.csv --inputs pump --outputs level --input-lags 0, --output-lags 1 --effort 0.1"
+    )
+    code, out, err = run(f"{line} -o model.mat --plot model.png")
+    assert (code, err) == (0, "") and "column pump, level" in out and "level(t-1)" in out
+    np.testing.assert_allclose(
+        steroid.load("model.mat").simulate(pd.read_csv("two.csv"), y[:1]), y, atol=1e-8
+    )
+    np.savez("signals.npz", u=u, y=y)
+    assert '"NarxModel"' in run("identify signals.npz --inputs u --outputs y --branches 0 --json")[1]
+    assert "split the record" in run("identify one.csv --inputs gaps --outputs level")[2]
+    assert "saved result" in run("decompose model.mat")[2]
+
+
+@pytest.mark.parametrize("command", arguments._EXAMPLES)
+def test_each_help_has_an_example_that_parses(capsys, command):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    [example] = re.findall(r"example:\n  steroid (.*)", capsys.readouterr().out)
+    assert arguments.build_parser().parse_args(shlex.split(example)).command == command
 
 
 def test_a_miss_is_still_saved(run):

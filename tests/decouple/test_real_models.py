@@ -202,4 +202,4 @@ def test_frames_are_matched_by_name(rng):
     near = steroid.decouple(polynomial, 1, samples=samples)
     np.testing.assert_allclose(near(samples)[:, 0], samples.x**3 + 2 * samples.y, atol=0.01)
     with pytest.raises(InputError, match="'y'"):
-        model(frame[["x", "note"]])
+        model(frame[["x"]])

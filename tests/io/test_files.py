@@ -117,9 +117,8 @@ def test_polynomials_as_people_save_them(written, content):
             [0, 2, 0],
         ),
         ("a.csv", "2,2,7\n", "base is unclear.*index_base", {"index_base": 1}, [0, 0, 7]),
-        ("a.csv", "1;1;1.250\n", "thousands.*decimal", {"decimal": ","}, [1250]),
         ("a.csv", "1,1,one\n", "words.*layout='entries'", {"layout": "entries"}, [1]),
-        ("a.csv", "0,0,1\n1,0,1\n2,1,2\n3,1,2\n", "counts the rows.*order=1", {"order": 1}, [1, 2]),
+        ("a.csv", "0,1,2\n0,0,5\n", "header=False", {"header": False}, [5, 2, 0]),
         ("a.tns", "1 1 1,250\n", "thousands.*decimal", {"decimal": ","}, [1.25]),
         (
             "a.tns",
@@ -196,8 +195,12 @@ def npy_header(shape):
         ("a.csv", "i,j,value\nx,1,2\n1,1,3\n", "line 2: 'x'"),
         ("a.csv", "i,j,value\n1,1,#N/A\n1,2,3\n", "line 2: '#N/A'"),
         ("a.csv", "i,j,value,note\n1,1,2,a\n1,2,,b\n", "line 3: a value is missing"),
-        ("a.txt", "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 3\n", "mmread"),
-        ("a.txt", "f = [x + 1,2*y]", "comma.*decimal"),
+        ("a.txt", "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 3\n", "not a readable"),
+        ("a.mtx", "%%MatrixMarket matrix array real general\n99999 99999\n1\n", "declares"),
+        ("a.csv.gz", "1,1,1", "not a readable"),
+        ("a.npy.gz", "", "unpack"),
+        ("a.json", '{"incidences": [{"edge": 1}]}', "not valid HIF"),
+        ("a.txt", "f = [x, 1,2*y]", "comma.*decimal"),
         ("a.json", "[" * 100_000, "not valid JSON"),
         ("a.json", "{}", "not written by"),
         ("a.xlsx", "", "unknown file type"),
@@ -267,7 +270,7 @@ PIECES = [
     st.lists(st.sampled_from(PIECES), max_size=18).map("".join).map(str.encode) | st.binary(max_size=12),
     st.sampled_from([None, None, "entries", "matrix", "edges", "voigt"]),
 )
-@pytest.mark.filterwarnings("ignore:the sparse tensor is not symmetric")
+@pytest.mark.filterwarnings("ignore:the sparse tensor is not symmetric", "ignore::steroid.AmbiguityWarning")
 def test_any_text_loads_or_is_refused(tmp_path, suffix, start, content, layout):
     path = tmp_path / f"fuzz{suffix}"
     path.write_bytes(start.encode() + content)

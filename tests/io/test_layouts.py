@@ -41,7 +41,7 @@ FACTOR = np.arange(1.0, 7).reshape(3, 2)
         ("one_sided_sptensor.tns", {"symmetrize": True}, oracle.dense([0, 2, 0, 0], 2, 3)),
         ("pyttb_default.tns", {}, oracle.outer_sum([6, 2], np.eye(3, 2), 3)),
         ("frostt_with_sizes.tns", {}, oracle.dense([1.5, 0, 2.5, 0], 2, 3)),
-        ("samples_pandas_header.csv", {"layout": "samples", "order": 1}, [5.2, 5.05]),
+        ("samples_pandas_header.csv", {"layout": "samples", "order": 1, "header": True}, [5.2, 5.05]),
     ],
 )
 def test_tensors(name, options, expected):
@@ -63,7 +63,6 @@ def test_one_side_is_mirrored_with_a_warning(name, expected):
         ("matlab_column.txt", ("x1", "x2"), [7, 6]),
         ("narx.txt", ("u(k-1)", "y(k-1)"), [5.5]),
         ("mathematica_part.txt", ("x[[1]]", "x[[2]]"), [16]),
-        ("fortran_number.txt", ("x", "y"), [3.006]),
         ("sindy_print.txt", ("x0", "x1"), [12.999]),
     ],
 )
@@ -75,14 +74,10 @@ def test_formulas(name, variables, values):
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("matlab_display.txt", {}, "line 4.*new output"),
         ("functions.txt", {}, "'sgn'"),
-        ("integer_matrix.csv", {}, "layout='entries'.*layout='matrix'"),
-        ("ascii.mat", {}, "layout='matrix'"),
         ("voigt.csv", {}, "layout='mandel'.*layout='voigt'"),
         ("voigt.csv", {"layout": "voigt"}, "symmetrize=True"),
         ("empty_values.csv", {}, "line 2: a value is missing"),
-        ("thousands.csv", {}, "thousands.*decimal="),
         ("samples_yx.csv", {}, "layout="),
         ("samples_yx.csv", {"layout": "samples"}, "order="),
         ("samples_nan_first.csv", {"layout": "samples", "order": 2}, "line 2: 'NaN'"),

@@ -72,7 +72,7 @@ def test_variables_sort_naturally_unless_listed():
         ("1,5*x", "decimals with a point"),
         ("1e999*x", "too large"),
         ("", "no polynomial"),
-        ("__import__('os').getcwd()", "function '__import__'"),
+        ("__import__('os').getcwd()", "column 12: unexpected"),
         ("x^999999999", "limit of 64"),
         ("(x^40)^2", "limit of 64"),
         pytest.param("(" * 5000 + "x" + ")" * 5000, "nested", id="deep"),
@@ -85,6 +85,7 @@ def test_errors_point_at_the_place(text, cause):
         PolynomialMap.parse(text)
 
 
+@pytest.mark.filterwarnings("ignore::steroid.AmbiguityWarning")
 @settings(max_examples=500)
 @given(st.text("xy12e.+-*/^()[]=;,# \n²\\", max_size=25) | st.text(max_size=10))
 def test_any_text_parses_or_is_refused(text):

@@ -1,0 +1,193 @@
+"""Hypergraphs: lists of edges with numbered or named nodes, and the Hypergraph Interchange Format."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from steroid._core.errors import InputError
+from steroid._core.progress import doubt
+from steroid._io.listing import from_listing
+from steroid._io.request import Request, listed
+from steroid._io.sheet import VALUE_NAMES, Sheet, read_sheet
+from steroid._io.table import Table, data_columns, table_of, tell_used
+from steroid._polynomials.parser import natural_order
+from steroid._tensor.symmetric import SymmetricTensor
+
+_ATTRIBUTES = re.compile(r" \{[^{}\n]*\}[ \t]*$", re.MULTILINE)  # as NetworkX writes them
+_WEIGHT = re.compile(r"""['"]weight['"]: *(?:np\.\w+\()?([^,})]+)""")
+PAIR_HEADERS = (["source", "target"], ["from", "to"], ["src", "dst"])
+_ENDS = re.compile(r"source|target|from|to|src|dst|head|tail|.", re.IGNORECASE)
+
+
+def read_edges(text: str, request: Request) -> SymmetricTensor:
+    if _WEIGHT.search(text):
+        text = _ATTRIBUTES.sub(lambda match: f" {own[1] if (own := _WEIGHT.search(match[0])) else 1}", text)
+        request = request._replace(order=request.order or 2)
+    sheet = read_sheet(_ATTRIBUTES.sub("", text), request)
+    filled = [column for column in sheet.columns if not column.is_empty]
+    nodes = (
+        data_columns(sheet, request)
+        if request.columns is not None
+        else [own for own in filled if own.name != ""]
+    )
+    is_named = sum(own.is_numeric for own in nodes) < 2 <= sum(not own.is_numeric for own in nodes)
+    is_ragged = (
+        not sheet.has_header
+        and request.columns is None
+        and any(own.first_gap and own.is_numeric for own in filled)
+    )
+    if not is_named and not is_ragged and any(own.numbers for own in nodes):
+        _check_size_line(sheet, request)
+        return from_edge_table(table_of(sheet, request), request)
+    weighted = [own for own in nodes if is_named and own.is_numeric and own.numbers][:1]
+    if faults := [own.first_word or own.first_gap for own in weighted if own.first_word or own.first_gap]:
+        raise InputError(f"line {min(filter(None, faults))[0]}: the weight is no number")
+    nodes = [own for own in nodes if own.is_numeric != is_named]
+    if (
+        is_named and request.columns is None
+    ):  # what follows the weight, or a source and a target, describes the edge
+        is_pair = [(own.name or "").lower() for own in nodes[:2]] in PAIR_HEADERS and request.order in (
+            None,
+            2,
+        )
+        nodes = [
+            own
+            for own in nodes[: 2 if is_pair else None]
+            if not weighted or not nodes[0].place < weighted[0].place < own.place
+        ]
+    if not is_named and (faults := [own.first_word for own in nodes if own.first_word]):
+        line, cell = min(filter(None, faults))
+        raise InputError(f"line {line}: {cell[:40]!r} is no node's number, as the others are")
+    rows = zip(*(own.cells if is_named else own.values.tolist() for own in nodes), strict=True)
+    edges = [[node for node in row if node != "" and node == node] for row in rows]
+    weights, lines = weighted[0].values if weighted else np.ones(len(edges)), sheet.lines
+    if not is_named and _is_size_line(sheet) and request.header is None:
+        if len(edges[0]) > 2:
+            raise InputError(
+                "line 1 looks like hMETIS's, with weights, which are not read; list the edges alone"
+            )
+        doubt(
+            f"line {lines[0]} was taken for the numbers of edges and nodes; if it is an edge, pass "
+            "header=False"
+        )
+        edges, weights, lines = edges[1:], weights[1:], lines[1:]
+    tell_used(sheet, nodes + weighted, len(edges), request)
+    return _hypergraph(
+        edges, weights, lines, request, {node for edge in edges for node in edge} if is_named else None
+    )
+
+
+def from_edge_table(table: Table, request: Request) -> SymmetricTensor:
+    """Every column is a node, unless its heading, its fractions or `order` show it to be the weight."""
+    numbers, header = table.numbers, table.header
+    named = [at for at, name in enumerate(header) if VALUE_NAMES.fullmatch(name)]
+    column = named[0] if len(named) == 1 else None
+    if column is None and numbers.shape[1] > 2 and request.order is None:
+        stems = [re.sub(r"[\W_]*[0-9]+$|^.$", "", name.lower()) for name in header]
+        are_alike = bool(stems) and (len(set(stems[:-1])) == 1 or all(map(_ENDS.fullmatch, header[:-1])))
+        if np.any(numbers[:, -1] % 1):
+            column = numbers.shape[1] - 1
+        elif are_alike and stems[-1] not in stems[:-1]:
+            column = numbers.shape[1] - 1
+            doubt(
+                f"column {header[-1]} was taken for the edges' weights; if it is a node, pass "
+                f"order={column + 1}"
+            )
+    if column is None and request.order == numbers.shape[1] - 1:
+        column = request.order
+    if column is None:
+        return from_listing(table, np.ones(len(numbers)), request)
+    request.account.say(f"the weights are column {header[column] if header else column}")
+    return from_listing(
+        table._replace(numbers=numbers[:, :column] if column else numbers[:, 1:]), numbers[:, column], request
+    )
+
+
+def from_hif(stored: dict[str, Any], request: Request) -> SymmetricTensor:
+    if stored.get("network-type") == "directed":
+        raise InputError("the hypergraph is directed, and a symmetric tensor holds no directions")
+    try:
+        edges: dict[str, dict[str, None]] = defaultdict(dict)
+        for incidence in stored["incidences"]:
+            edges[str(incidence["edge"])][str(incidence["node"])] = None
+        given = {
+            str(own["edge"]): own.get("weight", own.get("attrs", {}).get("weight", 1))
+            for own in stored.get("edges", ())
+        }
+        weights = np.array([float(given.get(edge, 1)) for edge in edges])
+        nodes = {str(own["node"]) for own in (*stored.get("nodes", ()), *stored["incidences"])}
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"it is not valid HIF ({type(error).__name__}: {error})") from error
+    if any(own.get("weight", 1) != 1 for own in stored["incidences"]):
+        request.account.say("left out: the weights of single incidences")
+    return _hypergraph([list(edge) for edge in edges.values()], weights, None, request, nodes)
+
+
+def _hypergraph(
+    edges: Sequence[Sequence[Any]], weights: Any, lines: Any, request: Request, names: set[str] | None
+) -> SymmetricTensor:
+    """The tensor of the edges of one size, on all nodes. Without `names`, the nodes are their own numbers."""
+    sizes = Counter(map(len, edges))
+    order = request.order or next(iter(sizes), 0)
+    counted = listed([f"{count:,} of size {size}" for size, count in sorted(sizes.items())]) or "none"
+    if not order or order not in sizes or (request.order is None and len(sizes) > 1):
+        raise InputError(
+            f"a tensor holds edges of one size, and these are {counted}; pass order= to pick one"
+        )
+    request.account.say(f"{sizes[order]:,} edges of size {order}")
+    if len(sizes) > 1:
+        request.account.say(f"left out: {len(edges) - sizes[order]:,} edges of other sizes")
+    if names is None:
+        places = {node: node for edge in edges for node in edge}
+        if any(node % 1 for node in places):
+            raise InputError("nodes must be whole numbers; edges of mixed sizes take no weights")
+        least, most = min(places.values()), max(places.values())
+        base = int(least) if request.index_base is None and least in (0, 1) else request.index_base
+        request = request._replace(
+            index_base=base, dim=request.dim or (None if base is None else int(most) + 1 - base)
+        )
+    else:
+        request.account.names = sorted(names, key=natural_order)
+        _check_spellings(request.account.names)
+        request.account.say(
+            f"{len(names):,} nodes, in the order of their names: {listed(request.account.names)}"
+        )
+        places = {name: at for at, name in enumerate(request.account.names)}
+        request = request._replace(index_base=0, dim=max(request.dim or 0, len(names)))
+    chosen = [at for at, edge in enumerate(edges) if len(edge) == order]
+    indices = np.array([[places[node] for node in edges[at]] for at in chosen], float)
+    return from_listing(Table(indices, None if lines is None else lines[chosen]), weights[chosen], request)
+
+
+def _check_spellings(names: Sequence[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if len(plain) > 1 and seen.setdefault(plain, name) != name:
+            doubt(f"{seen[plain]!r} and {name!r} were taken for two nodes; if they are one, spell them alike")
+            return
+
+
+def _is_size_line(sheet: Sheet) -> bool:
+    """hMETIS starts with the numbers of edges and of nodes."""
+    if len(sheet.columns) < 2 or sheet.has_header or sheet.widths[0] > 3 or len(sheet.lines) < 4:
+        return False
+    highest = max(np.nanmax(column.values[1:], initial=0) for column in sheet.columns)
+    has_format = sheet.widths[0] == 2 or sheet.columns[2].values[0] in (1, 10, 11)
+    return bool(
+        has_format
+        and sheet.columns[0].values[0] == len(sheet.lines) - 1
+        and sheet.columns[1].values[0] == highest
+    )
+
+
+def _check_size_line(sheet: Sheet, request: Request) -> None:
+    if request.header is None and _is_size_line(sheet):
+        doubt(
+            f"line {sheet.lines[0]} was taken for an edge, but may count the edges and the nodes; pass "
+            "header=True or header=False"
+        )
