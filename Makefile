@@ -18,9 +18,14 @@ test-gpu: .venv-test/installed
 	.venv-test/bin/pytest -q tests --require-gpu
 
 # For example: make bench ARGS="--backend torch --device cuda"
+# DATA is the folder of the public files that bench/plants.py and bench/crossings.py name.
 bench: .venv-test/installed
-	for name in small batches fields crossings scale short wide decoupling files launches; do \
+	.venv-test/bin/pip install -q -e '.[peers]'
+	for name in small batches fields scale short wide decoupling files launches; do \
 		.venv-test/bin/python bench/$$name.py $(ARGS) || exit; done
+	.venv-test/bin/python bench/crossings.py $(DATA)
+	$(if $(DATA),.venv-test/bin/python bench/narx.py $(DATA))
+	.venv-test/bin/python bench/sources.py
 	.venv-test/bin/python bench/truth.py
 	.venv-test/bin/python bench/ablation.py
 

@@ -1,14 +1,11 @@
-"""`decouple` on the paper's example, on planted maps, and on the Silverbox if its data is given."""
+"""`decouple` on the paper's example, and on planted and dense maps."""
 
-import runpy
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import steroid
-from harness import duration, options, place, rng, row, side_by_side, table, timed
-from release import release
+from harness import duration, place, rng, row, side_by_side, table, timed
 
 PAPER = """
 f1 = 54u1^3 - 54u1^2 u2 + 8u1^2 + 18u1 u2^2 + 16u1 u2 - 2u2^3 + 8u2^2 + 8u2 + 1
@@ -84,32 +81,9 @@ for inputs, outputs, count in ((20, 4, 20), (40, 4, 40), (10, 4, 40)):
         cells = duration(timed(call)[0]), "-", "-"
     row(inputs, outputs, count, len(call().bias), *cells)
 
-table("Dense cubics, 4 inputs and 3 outputs", "coefficients", "branches", "time", "release", "speed-up")
+table("Dense cubics, 4 inputs and 3 outputs", "coefficients", "branches", "time")
 powers = np.array([own for own in np.ndindex(4, 4, 4, 4) if sum(own) <= 3])
 for name, spread in (("alike", 1), ("over 8 decades", 10.0 ** (powers @ [1, 0, -1, 0.5]))):
     coefficients = rng.standard_normal((3, len(powers))) * spread
     ours, model = timed(partial(steroid.decouple, steroid.PolynomialMap(powers, place(coefficients))))
-    theirs, old = timed(partial(release.decouple, release.PolynomialMap(powers, place(coefficients))))
-    row(
-        name,
-        len(model.bias),
-        duration(ours),
-        f"{duration(theirs)}, {len(old.bias)} branches",
-        f"{theirs / ours:.1f}",
-    )
-
-if options.silverbox:
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "silverbox.py"))
-    u, y = example["read"](options.silverbox)
-    cubic, points = example["fit_cubic"](u, y)
-    table("Silverbox", "branches", "residual on the samples", "time", "simulation error")
-    for branches in range(1, 5):
-        seconds, model = timed(
-            partial(steroid.decouple, cubic, branches, samples=points, backend=options.backend)
-        )
-        row(
-            branches,
-            f"{model.residual:.1e}",
-            duration(seconds),
-            f"{example['simulation_error'](model, u, y):.2f} mV",
-        )
+    row(name, len(model.bias), duration(ours))

@@ -13,7 +13,6 @@ import steroid
 parser = argparse.ArgumentParser()
 parser.add_argument("--backend", choices=("numpy", "torch", "cupy"), default="numpy")
 parser.add_argument("--device", help="for torch, such as cuda:0; for cupy, the device's number")
-parser.add_argument("--silverbox", help="the path of the Silverbox .mat file")
 parser.add_argument("--plot", help="where scale.py saves its plot")
 options = parser.parse_args()
 

@@ -9,8 +9,6 @@ import torch
 
 import steroid
 from harness import duration, rng, row, side_by_side, table
-from release import release, released
-from steroid_backends._gpu import BLOCK_BYTES
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from simulated_device import DEVICE, Counts
@@ -21,65 +19,23 @@ def tensor(dim, order, *batch, device=DEVICE):
     return steroid.SymmetricTensor(values.to(device), dim, order)
 
 
-def count(name, call, *released):
-    cells = []
-    for own in (call, *released):
-        own()  # the tables
-        with Counts() as counts:
-            own()
-        cells.append(f"{counts.launches.total():,}; {counts.reads}; {counts.factorisations}")
-    row(name, *cells, *["-"] * (not released))
+def count(name, call):
+    call()  # the tables
+    with Counts() as counts:
+        call()
+    row(name, f"{counts.launches.total():,}", counts.reads, counts.factorisations)
 
 
-class Staying(type(release._kernels.registry.resolve("torch"))):
-    """The release's backend, on the device and with the same blocks."""
-
-    def adopt(self, array, to_host):
-        return array
-
-    def block_bytes(self, device):
-        return BLOCK_BYTES
-
-
-def beside_release(name, function, ours, theirs):
-    count(
-        name,
-        partial(getattr(steroid, function), ours),
-        partial(getattr(release, function), theirs, backend=Staying()),
-    )
-
-
-def with_backward(function, field):
-    values = field.values.detach().requires_grad_()
-    function(steroid.SymmetricTensor(values, field.dim, field.order)).vectors.sum().backward()
-
-
-table("Launches; host reads; eigh and svd, on a simulated device", "call", "now", "release")
-for function, dim, order, *batch in (
-    ("decompose", 3, 4, 10_000),
-    ("decompose", 20, 4),
-    ("z_eigenpairs", 5, 4),
-):
-    own = tensor(dim, order, *batch)
-    beside_release(
-        f"`{function}`, {'10,000 of ' * len(batch)}n={dim}, d={order}", function, own, released(own)
-    )
+table("On a simulated device", "call", "launches", "host reads", "eigh and svd")
+count("`decompose`, 10,000 of n=3, d=4", partial(steroid.decompose, tensor(3, 4, 10_000)))
+count("`decompose`, n=20, d=4", partial(steroid.decompose, tensor(20, 4)))
+count("`z_eigenpairs`, n=5, d=4", partial(steroid.z_eigenpairs, tensor(5, 4)))
 arrays = (rng.standard_normal(shape) for shape in ((4, 3), 4, (4, 4), (2, 4), 2))
 cubic = steroid.Decoupling(*arrays, 0.0, True, ("x", "y", "z"), None).to_polynomials()
-maps = (
-    package.PolynomialMap(cubic.powers, torch.tensor(cubic.coefficients).to(DEVICE))
-    for package in (steroid, release)
-)
-beside_release("`decouple`, a cubic, 4 branches", "decouple", *maps)
-for name, function in (
-    ("low_rank", partial(steroid.low_rank, rank=2)),
-    ("z_eigenpairs", partial(steroid.z_eigenpairs, count=2)),
-):
-    for members in (100, 10_000):
-        count(
-            f"`{name}` and its backward pass, {members:,} of n=3, d=4",
-            partial(with_backward, function, tensor(3, 4, members)),
-        )
+cubic = steroid.PolynomialMap(cubic.powers, torch.tensor(cubic.coefficients).to(DEVICE))
+count("`decouple`, a cubic, 4 branches", partial(steroid.decouple, cubic))
+for members in (100, 10_000):
+    count(f"`low_rank`, rank 2, {members:,} of n=3, d=4", partial(steroid.low_rank, tensor(3, 4, members), 2))
 
 table("low_rank of 1,000 tensors with n=3, d=4", "rank", "NumPy", "PyTorch on the CPU", "ratio")
 field = tensor(3, 4, 1000, device="cpu")

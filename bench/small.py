@@ -8,7 +8,6 @@ from tensorly.decomposition import symmetric_parafac_power_iteration
 import baseline
 import steroid
 from harness import duration, host, random_tensor, row, side_by_side, table, timed
-from release import release
 from steroid._core.cache import CACHE
 
 tensors = {order: random_tensor(5, order).to_dense() for order in range(3, 9)}
@@ -22,14 +21,12 @@ table(
     "warm",
     "baseline",
     "speed-up",
-    "release's",
 )
 for order, tensor in tensors.items():
     CACHE.clear()
     cold, result = timed(partial(steroid.decompose, tensor))
-    ours, old, theirs = side_by_side(
+    ours, theirs = side_by_side(
         partial(steroid.decompose, tensor),
-        partial(release.decompose, tensor),
         partial(baseline.decompose, host(tensor)),
         rounds=30 if order < 5 else 3,
         calls=10 if order < 5 else 4,
@@ -41,7 +38,6 @@ for order, tensor in tensors.items():
         f"{result.residual:.0e}",
         *times,
         f"{theirs / ours:.2f}",
-        f"{theirs / old:.2f}",
     )
 
 table("TensorLy's symmetric power iteration, asked for N terms", "d", "terms", "time", "residual")

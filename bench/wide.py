@@ -10,7 +10,6 @@ from sklearn.mixture import GaussianMixture
 
 import steroid
 from harness import duration, host, place, planted, rng, row, side_by_side, table, timed
-from release import release, released
 
 
 def peak_bytes(call):
@@ -26,7 +25,7 @@ def worst_angle(true, found):
     return f"{np.degrees(np.arccos(min(1, np.abs(true.T @ found).max(axis=1).min()))):.1f}°"
 
 
-table("Noise at d=4, rank given", "n, terms, noise", "residual", "time", "times eigh", "release")
+table("Noise at d=4, rank given", "n, terms, noise", "residual", "time", "times eigh")
 for dim, rank, level in ((30, 20, 0.1), (50, 10, 0.05)):
     clean = planted(dim, rank, 4)[0]
     noise = steroid.SymmetricTensor(place(rng.standard_normal(comb(dim + 3, 4))), dim, 4)
@@ -34,14 +33,12 @@ for dim, rank, level in ((30, 20, 0.1), (50, 10, 0.05)):
         clean.values + level * clean.norm() / noise.norm() * noise.values, dim, 4
     )
     matrix, call = rng.standard_normal((comb(dim + 1, 2),) * 2), partial(steroid.low_rank, tensor, rank)
-    old = partial(release.low_rank, released(tensor), rank)
-    ours, theirs, unit = side_by_side(call, old, partial(np.linalg.eigh, matrix + matrix.T), calls=1)
+    ours, unit = side_by_side(call, partial(np.linalg.eigh, matrix + matrix.T), calls=1)
     row(
         f"{dim}, {rank}, {level:.0%}",
         f"{call().residual:.4f}",
         duration(ours),
         f"{ours / unit:.2f}",
-        f"{theirs / unit:.2f}",
     )
 
 

@@ -370,6 +370,8 @@ def test_files_of_format_version_3_still_open(suffix):
     pairs = load(oracle.ROOT / f"tests/data/pairs_v3{suffix}")
     assert pairs.bound == pytest.approx(2)
     assert pairs.morse_indices.tolist() == [1, 1, -1]
+    narx = load(oracle.ROOT / f"tests/data/narx_v3{suffix}")
+    np.testing.assert_allclose(narx.simulate([0, 0.5, 0], [1]), [1, 1.25, 0.625])
 
 
 @pytest.mark.parametrize(
