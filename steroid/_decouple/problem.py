@@ -48,7 +48,7 @@ class Problem(ABC):
         if samples is not None:
             points = ws.from_host(samples.points)
             self.centre = ws.xp.mean(points, axis=0)
-            self.whitening, self.colouring = _whitening(ws, points - self.centre)
+            self.whitening, self.colouring = _whitening(ws, points, self.centre)
 
     @abstractmethod
     def at(self, inputs: Array) -> Array:
@@ -149,11 +149,12 @@ class TableProblem(Problem):
         return self._counted(self._triangle[1:, :] @ columns)
 
 
-def _whitening(ws: Workspace, centred: Array) -> tuple[Array, Array]:
+def _whitening(ws: Workspace, points: Array, centre: Array) -> tuple[Array, Array]:
     """A matrix that makes the samples uncorrelated with unit variance, and its inverse."""
-    xp = ws.xp
+    xp, centred = ws.xp, points - centre
     spans = xp.max(xp.abs(centred), axis=0)
-    spans = xp.where(spans == 0, 1.0, spans)
+    # The mean of a constant input is off by round-off, which is no variation.
+    spans = xp.where(xp.max(points, axis=0) == xp.min(points, axis=0), 1 + xp.abs(centre), spans)
     even = centred / spans
     variances, axes = ws.backend.eigh(even.mT @ even / even.shape[0])
     # A direction in which the samples do not vary is left as it is.

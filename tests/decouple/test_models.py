@@ -12,7 +12,7 @@ import torch
 
 import steroid
 from libraries import host
-from oracle import direct
+from oracle import PAPER_POLYNOMIALS, direct
 from steroid import AmbiguityWarning, InputError, PolynomialMap
 
 CHAIN = PolynomialMap.parse(["x1", "-2x0 - 0.1x1 + x2 - 5x0^3", "x3", "x0 - x2", "x5", "x2 - x4"])
@@ -52,6 +52,14 @@ def test_an_approximation_has_the_best_linear_map(rng, inputs):
     assert np.abs(error.T @ np.c_[points, np.ones(600)]).max() < 1e-7
     assert np.std(error) < np.std(0.05 * (2 * points[:, 0] - points.sum(axis=1)) ** 2)
     assert path[1].converged and path.parameters[0] == 1 + inputs + (inputs - 1) + 2
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("constant", [1, 0.3, 1e-7])
+def test_an_input_that_the_samples_hold_constant(rng, linear, constant):
+    f, points = PolynomialMap.parse(PAPER_POLYNOMIALS), np.c_[rng.normal(size=50), np.full(50, constant)]
+    model = steroid.decouple(f, 2, samples=points, linear=linear, tol=1e-6)
+    np.testing.assert_allclose(model(points), direct(f, points), atol=1e-4)
 
 
 def test_every_method_carries_the_linear_map(rng, tmp_path):
