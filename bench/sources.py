@@ -25,9 +25,9 @@ def laplace(rng, samples=10_000, count=6, sensors=None):
     return rng.laplace(size=(samples, count)) @ mixing.T, mixing
 
 
-def both_kinds(rng):
-    mixing = mixing_matrix(rng, 6, 6)
-    return np.hstack([rng.laplace(size=(10_000, 3)), rng.uniform(-2, 2, (10_000, 3))]) @ mixing.T, mixing
+def both_kinds(rng, samples=10_000, count=6):
+    mixing, half = mixing_matrix(rng, count, count), (samples, count // 2)
+    return np.hstack([rng.laplace(size=half), rng.uniform(-2, 2, half)]) @ mixing.T, mixing
 
 
 def peaked(rng):
@@ -61,6 +61,7 @@ CASES = {
     "1,000 samples": lambda rng: laplace(rng, 1000),
     "0.1% outliers": outliers,
     "30 sources": lambda rng: laplace(rng, 20_000, 30),
+    "100 of both kinds, 6,000 samples": lambda rng: both_kinds(rng, 6000, 100),
     "Ten sources, 500 sensors": lambda rng: laplace(rng, 10_000, 10, 500),
     "Noise, condition 3": lambda rng: noisy(rng, 3),
     "Noise, condition 10": lambda rng: noisy(rng, 10),

@@ -12,9 +12,10 @@ from steroid._low_rank.api import low_rank
 from steroid._tensor.symmetric import SymmetricTensor
 
 _OUTLYING = 100  # times the squared radius that nine in ten white samples stay within
-_STEPS, _LONGEST_STEP = 200, 0.5
+_STEPS, _LONGEST_STEP = 100, 0.5
 _FAR = 4  # times the mean squared radius
-_POWER_STEPS, _ALIGNED = 30, 0.999
+_POWER_STEPS, _ALIGNED = ((True, 6), (False, 200)), 0.9999
+_RATES = 0.01, 8.0  # times Newton's step
 _SETTLED = 0.2  # of the gradient's standard error
 _CURVED = 0.02  # added to each source's Fisher information, since a pair of Gaussian ones has no curvature
 
@@ -79,32 +80,34 @@ def cumulant_directions(white: HostArray, count: int) -> HostArray:
 
 
 def orthogonal_directions(white: HostArray) -> HostArray:
-    """Those vectors as rows, if they are orthogonal: by power steps on all at once, with no tensor formed.
+    """Rows near those vectors, where they are orthogonal, with no tensor formed.
 
-    They start from the eigenvectors of the cumulant's trace (Cardoso's FOBI). Far samples are drawn in.
+    The eigenvectors of the cumulant's trace (Cardoso's FOBI) start a few power steps on all at once, which
+    settle sparse sources. Further steps take tanh in place of the cube (Hyvarinen, 1999). That needs far
+    fewer samples where the sources are many.
     """
-    dim, radii = len(white), np.sum(white**2, axis=0)
-    drawn = white / np.sqrt(np.maximum(radii / (_FAR * dim), 1))
-    covariance, rows = drawn @ drawn.T, np.linalg.eigh(drawn * np.minimum(radii, _FAR * dim) @ drawn.T)[1].T
-    for _ in range(_POWER_STEPS):
-        sources = rows @ drawn
-        squares = sources * sources
-        contractions = (
-            squares * sources @ drawn.T - 3 * squares.mean(axis=1, keepdims=True) * rows @ covariance
-        )
-        left, _, right = np.linalg.svd(contractions)
-        before, rows = rows, left @ right
-        if np.abs(np.vecdot(before, rows)).min() > _ALIGNED:
-            break
+    (dim, length), radii = white.shape, np.sum(white**2, axis=0)
+    rows = np.linalg.eigh(white * np.minimum(radii, _FAR * dim) @ white.T)[1].T
+    for is_cubic, steps in _POWER_STEPS:
+        for _ in range(steps):
+            sources = rows @ white
+            bent = sources * sources * sources if is_cubic else np.tanh(sources)
+            slopes = 3 * length if is_cubic else length - np.vecdot(bent, bent)[:, None]
+            left, _, right = np.linalg.svd(bent @ white.T - slopes * rows)
+            before, rows = rows, left @ right
+            if np.abs(np.vecdot(before, rows)).min() > _ALIGNED:
+                break
     return rows
 
 
 def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
     """The unmixing matrix of greatest likelihood near this one, and whether it has settled.
 
-    Relative Newton steps, with the Hessian that independent sources would have (Pham and Garat, 1997).
+    Relative Newton steps, with the Hessian that independent sources would have (Pham and Garat, 1997). Real
+    ones are not quite so, and the change in slope along the last step sets the length of the next.
     """
-    count, length = white.shape
+    (count, length), rate = white.shape, 1.0
+    step = before = np.zeros((count, count))
     for _ in range(_STEPS):
         sources = unmixing @ white
         deviations = np.sqrt(np.vecdot(sources, sources) / length)[:, None]
@@ -112,8 +115,11 @@ def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
         scores, information = fitted_scores(sources)
         gradient = scores @ sources.T / length * (1 - np.eye(count))
         curvatures = information + _CURVED
+        if (slope := np.vdot(step, before)) > 0:
+            rate = np.clip(rate * slope / max(slope - np.vdot(step, gradient), slope / 2), *_RATES)
         step = (curvatures * gradient - gradient.T) / (np.outer(curvatures, curvatures) - 1)
-        unmixing -= step / max(1, np.linalg.norm(step, 2) / _LONGEST_STEP) @ unmixing
+        rate, before = min(rate, _LONGEST_STEP / (np.linalg.norm(step, 2) or 1)), gradient
+        unmixing -= rate * step @ unmixing
         if np.max(gradient**2 / information[:, None]) * length < _SETTLED**2:
             return unmixing, True
     return unmixing, False

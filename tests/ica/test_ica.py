@@ -72,6 +72,24 @@ def test_many_sensors_and_a_very_weak_source(rng):
     assert np.sort(gains / gains.max(axis=1, keepdims=True))[:, -2].max() < 0.08
 
 
+def test_many_sources_of_both_kinds_in_few_samples(rng):
+    mixing, sources = (
+        rng.standard_normal((60, 60)),
+        np.hstack([rng.laplace(size=(4000, 30)), rng.uniform(-2.5, 2.5, (4000, 30))]),
+    )
+    assert worst_angle(mixing, CumulantICA().fit(sources @ mixing.T).mixing_) < 15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_sources(seed):
+    rng = np.random.default_rng(seed)
+    sources = (rng.random((20_000, 8)) < 0.02) * rng.normal(size=(20_000, 8)) + 0.01 * rng.normal(
+        size=(20_000, 8)
+    )
+    mixing = rng.normal(size=(8, 8))
+    assert worst_angle(mixing, CumulantICA().fit(sources @ mixing.T).mixing_) < 0.5
+
+
 def test_gaussian_noise_does_not_bias_the_cumulant(rng):
     mixing = rng.standard_normal((5, 3))
     signals = rng.laplace(size=(100_000, 3)) @ mixing.T + 0.5 * rng.normal(size=(100_000, 5)) @ rng.normal(
