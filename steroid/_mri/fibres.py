@@ -39,6 +39,7 @@ _CLEAN = 0.2  # two terms that leave this share of one term's residual are no fa
 _SINGLE_QUANTILE, _WHITE = 0.1, 0.4  # among the voxels with this share of the strongest weight
 # The dominant term has a fifth of an isotropic voxel's mass, and a third with three fibres at right angles.
 _ISOTROPIC, _DIFFUSE = 0.28, 0.45
+_NOISE = 1.5  # no fibre has more than all of it
 _GREY = 0.33  # of the strongest weight: a diffuse voxel below this is grey matter
 _CHUNK = 4096  # voxels, which stay in the cache
 _PER_OCTAVE, _LEVELS = 64, 500  # bins for the weights, and for the residuals
@@ -66,8 +67,8 @@ class Finder(NamedTuple):
         for rows in runs:
             moments = self._moments(rows)
             lengths, _, residuals = self._terms(moments, 1)
-            weights = lengths[:, 0]
-            is_clear = weights > np.maximum(_DIFFUSE * _masses(moments), 0)
+            weights, masses = lengths[:, 0], _masses(moments)
+            is_clear = (weights > _DIFFUSE * masses) & (weights < _NOISE * masses)
             octaves = np.round(_PER_OCTAVE * np.log2(weights[is_clear]))
             bins = octaves * _LEVELS + np.minimum(_LEVELS * residuals[is_clear], _LEVELS - 1) // 1
             histogram.update(dict(zip(*np.unique(bins.astype(int), return_counts=True), strict=True)))
@@ -87,7 +88,8 @@ class Finder(NamedTuple):
         (lengths, units, residuals), masses = self._terms(moments, 1), _masses(moments)
         weights, least = lengths[:, 0], self.threshold * response.weight
         is_grey = (weights < _DIFFUSE * masses) & (weights < _GREY / self.sensitivity * response.weight)
-        [going] = np.nonzero((weights > np.maximum(least, _ISOTROPIC * masses)) & ~is_grey)
+        is_directed = (weights > _ISOTROPIC * masses) & (weights < _NOISE * masses)
+        [going] = np.nonzero((weights > least) & is_directed & ~is_grey)
         found[going, :1], residuals = (lengths[..., None] * units)[going], residuals[going]
         for rank, (gain, share) in enumerate(_GAINS, start=2):
             gain = (gain + share * response.residual) / self.sensitivity
