@@ -12,7 +12,7 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n 2
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n 2 --dist worksteal
 
 test-gpu: .venv-test/installed
 	.venv-test/bin/pytest -q tests --require-gpu

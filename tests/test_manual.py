@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from oracle import ROOT, shared_data
+from steroid._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,7 +26,10 @@ def test_page(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
         elif language == "console":
             for line in code.splitlines():
-                subprocess.run(line.removeprefix("$ "), shell=True, check=True, capture_output=True)
+                if line.startswith("$ steroid"):  # in this process, which has done the imports already
+                    assert main(shlex.split(line)[2:]) == 0
+                else:
+                    subprocess.run(line.removeprefix("$ "), shell=True, check=True, capture_output=True)
         else:  # the set-up commands, which are what runs this test
             assert (page.name, language) == ("README.md", "sh")
     for target in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", re.sub(r"`[^`]*`", "", text)):

@@ -112,6 +112,10 @@ class Splitter(NamedTuple):
         """NumPy cuts a plain block many times quicker, and converts the columns that should be numbers."""
         lines = text.split("\n")
         is_filled = list(map(bool, map(str.strip, lines, repeat(_BLANK))))
+        if any(mark in text for mark in ("#", "%", "//", "```")):
+            is_filled = [
+                own and not _COMMENT_LINE.match(line) for own, line in zip(is_filled, lines, strict=True)
+            ]
         lines = lines if all(is_filled) else list(compress(lines, is_filled))
         for guess in (
             (are_numbers, [False] * len(are_numbers)) if lines and self._is_plain(text, lines) else ()
@@ -131,11 +135,9 @@ class Splitter(NamedTuple):
         return Block.of(self.rows(records(text, first)))
 
     def _is_plain(self, text: str, lines: list[str]) -> bool:
-        """Whether it has no comments, nor anything else that only the slower way handles."""
-        if any(mark in text for mark in ("#", "%", "//", "```")) and any(map(_COMMENT_LINE.match, lines)):
-            return False
+        """Whether these lines end in no comments, nor have anything else that only the slower way handles."""
         if self.delimiter is None:
-            return "#" not in text and ";" not in text
+            return ";" not in text and not ("#" in text and any("#" in line for line in lines))
         return ' "' not in text and not ("#" in text and any(_uncommented(line) != line for line in lines))
 
 

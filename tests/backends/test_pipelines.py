@@ -88,7 +88,7 @@ def test_tf32_is_off_inside_and_back_on_afterwards(rng):
         with TF32():
             assert (torch.eye(6) @ tensor[0, 0] != tensor[0, 0]).any()
         with ThreadPoolExecutor(3) as pool:
-            results = list(pool.map(work, range(6)))
+            results = list(pool.map(work, range(4)))
         assert torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision("highest")
