@@ -1,5 +1,6 @@
 """Hypergraphs: lists of edges with numbered or named nodes, and the Hypergraph Interchange Format."""
 
+import math
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -10,6 +11,7 @@ import numpy as np
 
 from steroid._core.errors import InputError
 from steroid._core.progress import doubt
+from steroid._io.columns import Column
 from steroid._io.listing import from_listing
 from steroid._io.request import Request, listed
 from steroid._io.sheet import VALUE_NAMES, Sheet, read_sheet
@@ -28,57 +30,54 @@ def read_edges(text: str, request: Request) -> SymmetricTensor:
         text = _ATTRIBUTES.sub(lambda match: f" {own[1] if (own := _WEIGHT.search(match[0])) else 1}", text)
         request = request._replace(order=request.order or 2)
     sheet = read_sheet(_ATTRIBUTES.sub("", text), request)
-    filled = [column for column in sheet.columns if not column.is_empty]
-    nodes = (
-        data_columns(sheet, request)
-        if request.columns is not None
-        else [own for own in filled if own.name != ""]
-    )
-    is_named = sum(own.is_numeric for own in nodes) < 2 <= sum(not own.is_numeric for own in nodes)
-    is_ragged = (
-        not sheet.has_header
-        and request.columns is None
-        and any(own.first_gap and own.is_numeric for own in filled)
-    )
-    if not is_named and not is_ragged and any(own.numbers for own in nodes):
-        _check_size_line(sheet, request)
-        return from_edge_table(table_of(sheet, request), request)
-    weighted = [own for own in nodes if is_named and own.is_numeric and own.numbers][:1]
-    if faults := [own.first_word or own.first_gap for own in weighted if own.first_word or own.first_gap]:
-        raise InputError(f"line {min(filter(None, faults))[0]}: the weight is no number")
-    nodes = [own for own in nodes if own.is_numeric != is_named]
-    if (
-        is_named and request.columns is None
-    ):  # what follows the weight, or a source and a target, describes the edge
-        is_pair = [(own.name or "").lower() for own in nodes[:2]] in PAIR_HEADERS and request.order in (
-            None,
-            2,
-        )
-        nodes = [
-            own
-            for own in nodes[: 2 if is_pair else None]
-            if not weighted or not nodes[0].place < weighted[0].place < own.place
-        ]
-    if not is_named and (faults := [own.first_word for own in nodes if own.first_word]):
-        line, cell = min(filter(None, faults))
-        raise InputError(f"line {line}: {cell[:40]!r} is no node's number, as the others are")
-    rows = zip(*(own.cells if is_named else own.values.tolist() for own in nodes), strict=True)
-    edges = [[node for node in row if node != "" and node == node] for row in rows]
-    weights, lines = weighted[0].values if weighted else np.ones(len(edges)), sheet.lines
-    if not is_named and _is_size_line(sheet) and request.header is None:
-        if len(edges[0]) > 2:
-            raise InputError(
-                "line 1 looks like hMETIS's, with weights, which are not read; list the edges alone"
-            )
+    if request.columns is not None:
+        columns = data_columns(sheet, request)
+    else:
+        columns = [column for column in sheet.columns if not column.is_empty and column.name != ""]
+    numeric = [column for column in columns if column.is_numeric]
+    if len(numeric) < 2 <= len(columns) - len(numeric) or not any(column.numbers for column in numeric):
+        return _with_named_nodes(sheet, columns, request)
+    if not sheet.has_header and request.columns is None and any(column.first_gap for column in numeric):
+        return _of_mixed_sizes(sheet, numeric, request)
+    if request.header is None and _is_size_line(sheet):
         doubt(
-            f"line {lines[0]} was taken for the numbers of edges and nodes; if it is an edge, pass "
-            "header=False"
+            f"line {sheet.lines[0]} was taken for an edge, but may count the edges and the nodes; pass "
+            "header=True or header=False"
         )
-        edges, weights, lines = edges[1:], weights[1:], lines[1:]
-    tell_used(sheet, nodes + weighted, len(edges), request)
-    return _hypergraph(
-        edges, weights, lines, request, {node for edge in edges for node in edge} if is_named else None
-    )
+    return from_edge_table(table_of(sheet, request), request)
+
+
+def _with_named_nodes(sheet: Sheet, columns: list[Column], request: Request) -> SymmetricTensor:
+    """A column of numbers is the weights."""
+    nodes = [column for column in columns if not column.is_numeric]
+    weights = next((column for column in columns if column.is_numeric and column.numbers), None)
+    if weights and (fault := weights.first_word or weights.first_gap):
+        raise InputError(f"line {fault[0]}: the weight is no number")
+    # Words after the weight, or after a source and a target, describe the edge.
+    if request.columns is None and weights and nodes[0].place < weights.place:
+        nodes = [column for column in nodes if column.place < weights.place]
+    if request.order in (None, 2) and [(column.name or "").lower() for column in nodes[:2]] in PAIR_HEADERS:
+        nodes = nodes[:2]
+    edges = [list(filter(None, row)) for row in zip(*(column.cells for column in nodes), strict=True)]
+    tell_used(sheet, [*nodes, weights] if weights else nodes, len(edges), request)
+    names = {node for edge in edges for node in edge}
+    return _hypergraph(edges, weights.values if weights else np.ones(len(edges)), sheet.lines, request, names)
+
+
+def _of_mixed_sizes(sheet: Sheet, columns: list[Column], request: Request) -> SymmetricTensor:
+    if faults := [column.first_word for column in columns if column.first_word]:
+        raise InputError(f"line {min(faults)[0]}: {min(faults)[1][:40]!r} is no node's number")
+    rows = zip(*(column.values.tolist() for column in columns), strict=True)
+    edges, lines = [[node for node in row if not math.isnan(node)] for row in rows], sheet.lines
+    if request.header is None and _is_size_line(sheet):
+        if len(edges[0]) > 2:
+            raise InputError("it looks like a weighted hMETIS file, which is not read; list the edges alone")
+        doubt(
+            f"line {lines[0]} was taken to count the edges and the nodes; if it is an edge, pass header=False"
+        )
+        edges, lines = edges[1:], lines[1:]
+    tell_used(sheet, columns, len(edges), request)
+    return _hypergraph(edges, np.ones(len(edges)), lines, request, None)
 
 
 def from_edge_table(table: Table, request: Request) -> SymmetricTensor:
@@ -183,11 +182,3 @@ def _is_size_line(sheet: Sheet) -> bool:
         and sheet.columns[0].values[0] == len(sheet.lines) - 1
         and sheet.columns[1].values[0] == highest
     )
-
-
-def _check_size_line(sheet: Sheet, request: Request) -> None:
-    if request.header is None and _is_size_line(sheet):
-        doubt(
-            f"line {sheet.lines[0]} was taken for an edge, but may count the edges and the nodes; pass "
-            "header=True or header=False"
-        )

@@ -29,15 +29,14 @@ def find_start(rows: list[Row], request: Request) -> Start:
         return _of_named_edges(cells, request.header)
     if start is None:
         raise InputError("the file holds no rows of numbers")
+    while start > 1 and _lacks_its_numbers(cells[start - 1], cells[start], cells[start - 2]):
+        start -= 1
     above = cells[start - 1] if start else []
     if request.header is not None:
         if not request.header:
             return Start(start)
-        return (
-            Start(start, start - 1)
-            if len(above) >= len(cells[start]) - 1 > 0 or len(above) == len(cells[start])
-            else Start(start + 1, start)
-        )
+        is_above = bool(above) and len(above) >= len(cells[start]) - 1
+        return Start(start, start - 1) if is_above else Start(start + 1, start)
     if _is_numeric_header(rows[start:], request.layout, is_first=not start):
         return Start(start + 1, start)
     if len(above) == len(cells[start]) and any(map(NUMBER.fullmatch, above)):
@@ -64,6 +63,11 @@ def _is_data(cells: list[str], last: list[str]) -> bool:
     if is_alike and any(map(NUMERIC.fullmatch, wanted)) and all(map(_is_numeric, wanted)):
         return True
     return bool(numeric) and 2 * sum(numeric) + numeric[0] > len(numeric)
+
+
+def _lacks_its_numbers(cells: list[str], below: list[str], above: list[str]) -> bool:
+    """Whether a row under the header has just the words that the next one starts with."""
+    return len(cells) < len(below) <= len(above) and not any(map(_is_numeric, below[: len(cells)] + above))
 
 
 def _is_numeric(cell: str) -> bool:

@@ -1,6 +1,7 @@
 """A table as it stands in a file: cut into cells first, and then typed column by column."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,9 @@ def read_sheet(text: str, request: Request, first: int = 1) -> Sheet:
     from_comment = [] if names else _commented_names(comment, data, splitter)
     with Progress(request.progress and len(text) > 16 * HEAD, text.count("\n") + 1, " lines") as progress:
         marks, reached = Marks(splitter.delimiter, request.decimal), first
-        may_name_nodes = request.layout == "edges" and bool(_NO_NUMBER.search(text, len(head_text)))
+        may_name_nodes = request.layout == "edges" and bool(
+            _NO_NUMBER.search(text, len(head_text)) or any(_NO_NUMBER.search("".join(own)) for _, own in data)
+        )
         typing = _Typing(names or from_comment, marks, may_name_nodes)
         typing.add(Block.of(data))
         for number, piece in parts:
@@ -77,19 +80,7 @@ class _Typing:
 
     def add(self, block: Block) -> None:
         if not self.lines:  # the whole first block has a say in the decimal mark
-            numeric = (
-                own
-                for own in block.columns
-                if 2 * sum(map(bool, map(NUMERIC.fullmatch, own))) >= sum(map(bool, own))
-            )
-            self.marks.settle(
-                [
-                    pair
-                    for own in numeric
-                    for pair in zip(block.lines.tolist(), own, strict=True)
-                    if NUMERIC.fullmatch(pair[1])
-                ]
-            )
+            self.marks.settle([cell for cells in block.columns for cell in _numbers_of(cells, block.lines)])
         for at in range(len(self.columns), len(block.columns)):
             self.columns.append(Column(at, None, self.keeps_cells))
             for lines in self.lines:
@@ -103,25 +94,28 @@ class _Typing:
         self.widths.append(block.widths)
 
 
+def _numbers_of(cells: Sequence[str], lines: HostArray) -> list[Line]:
+    """None for a column that is mostly words."""
+    found = [
+        (line, cell) for line, cell in zip(lines.tolist(), cells, strict=True) if NUMERIC.fullmatch(cell)
+    ]
+    return found if 2 * len(found) >= sum(map(bool, cells)) else []
+
+
 def _names(line: str, rows: list[Row], splitter: Splitter) -> list[str]:
     """A line above the data that is too short or too long to be their header is a title."""
-    cells, width = [own for _, own in rows], max(len(own) for _, own in rows)
-    needed = 1 + max(at for own in cells for at, cell in enumerate(own) if not at or NUMERIC.fullmatch(cell))
-    for names in (
-        (splitter.cells(line), Splitter(None).cells(line))
-        if splitter.delimiter == "\t"
-        else (splitter.cells(line),)
-    ):
-        firsts = [own[0] for own in cells]
+    width, firsts = max(len(cells) for _, cells in rows), [cells[0] for _, cells in rows]
+    needed = 1 + max(
+        at for _, cells in rows for at, cell in enumerate(cells) if not at or NUMERIC.fullmatch(cell)
+    )
+    counts = firsts in ([str(start + at) for at in range(len(rows))] for start in (0, 1))
+    for own in [splitter, Splitter(None)] if splitter.delimiter == "\t" else [splitter]:
+        names = own.cells(line)
         if names and len(names) == width - 1 and len(set(firsts)) == len(firsts):
             # R gives its row names no heading.
-            counts = firsts in ([str(start + at) for at in range(len(cells))] for start in (0, 1))
             is_quoted = line.count('"') == 2 * len(names) and splitter.delimiter != "," and needed == width
-            if (
-                is_quoted
-                or sorted(names) == sorted(firsts)
-                or (counts and any(map(VALUE_NAMES.fullmatch, names)))
-            ):
+            lists_entries = counts and any(map(VALUE_NAMES.fullmatch, names))
+            if is_quoted or lists_entries or sorted(names) == sorted(firsts):
                 return ["", *names]
         if needed <= len(names) and (len(names) <= width or splitter.delimiter):
             return names

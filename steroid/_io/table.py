@@ -52,7 +52,8 @@ def data_columns(sheet: Sheet, request: Request) -> list[Column]:
         return [_chosen(sheet, choice) for choice in request.columns]
     reasons = {column.place: _why_not(column, sheet, request) for column in sheet.columns}
     columns = [column for column in sheet.columns if not reasons[column.place]]
-    for column in [] if sheet.is_header_loose else list(columns):
+    suspects = [own for own in columns if _COUNTERS.fullmatch(own.label) or _IDS.fullmatch(own.label)]
+    for column in [] if sheet.is_header_loose else suspects:
         if _is_id(column, [other for other in columns if other is not column], request):
             columns.remove(column)
             reasons[column.place] = "ids"
@@ -65,22 +66,16 @@ def data_columns(sheet: Sheet, request: Request) -> list[Column]:
     ]:
         request.account.say(f"left out: column {listed(left)}")
     for column in sheet.columns:
-        if reasons[column.place] == "numbers with units" or (
-            reasons[column.place] == "words" and column.numbers
-        ):
-            assert column.first_word
-            doubt(
-                f"column {column.label} was left out, for cells such as {column.first_word[1][:40]!r}; "
-                f"{_settle(columns)}"
-            )
-    for column in columns if request.layout == "samples" and len(columns) > 1 else ():
-        if _numbers_things(column):
-            others = [other for other in columns if other is not column]
-            doubt(
-                f"column {column.label} was taken for a variable, but looks like an id or a time; to leave "
-                "it out, "
-                f"{_settle(others)}"
-            )
+        reason = reasons[column.place]
+        if column.first_word and (reason == "numbers with units" or (reason == "words" and column.numbers)):
+            cell = column.first_word[1][:40]
+            doubt(f"column {column.label} was left out, for cells such as {cell!r}; {_settle(columns)}")
+    if request.layout == "samples" and (ids := list(filter(_numbers_things, columns))) and ids != columns:
+        doubt(
+            f"column {listed([own.label for own in ids])} was taken for a variable, but looks like an id or "
+            "a "
+            f"time; to leave it out, {_settle([own for own in columns if own not in ids])}"
+        )
     return columns
 
 
@@ -137,13 +132,8 @@ def _why_not(column: Column, sheet: Sheet, request: Request) -> str:
         return ""
     if not column.is_numeric:
         # Only samples can do without a column of measurements.
-        return (
-            ""
-            if column.kind == "numbers with units"
-            and request.layout != "samples"
-            and not _follows_notes(column, sheet)
-            else column.kind
-        )
+        is_needed = column.kind == "numbers with units" and request.layout != "samples"
+        return "" if is_needed and not _follows_notes(column, sheet) else column.kind
     if column.is_empty and (not name or request.layout == "samples"):
         return "empty"
     return "notes" if not name and column.first_gap and _follows_notes(column, sheet) else ""

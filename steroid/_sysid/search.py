@@ -86,21 +86,20 @@ class Search:
             if not self._has_effort() and (path or branches is None) and fit.model.branches:
                 self.gave_up |= not path
                 return
-            starts = new_branches(fit, 1000 * path + 2 * fit.model.branches)[
-                : _TRIALS if self._has_effort() else 1
-            ]
-            self.work += _EACH_START
-            trials = [self._minimized(objective, start, _TRIAL) for start in starts]
-            before, fit = (
-                fit,
-                self._minimized(objective, min(trials, key=lambda own: own.cost[0]).model, _REFINE),
-            )
+            before, fit = fit, self._longer(fit, objective, seed=1000 * path + 2 * fit.model.branches)
             # A model extrapolates better than scaling does if it has found a law. Odd paths bet on it.
             if path % 2 or fit.error[0] < _DECISIVE * before.error[0]:
                 objective = objective.trusting(fit.model)
             yield (candidate := self._judged(fit))
             has_gained = candidate.validation_error < _GAIN * mark
             mark, idle = (candidate.validation_error, 0) if has_gained else (mark, idle + 1)
+
+    def _longer(self, fit: FreeRun, objective: Objective, seed: int) -> FreeRun:
+        """The fit with one more branch: the best of a few, after a few steps on each."""
+        starts = new_branches(fit, seed)[: _TRIALS if self._has_effort() else 1]
+        self.work += _EACH_START
+        trials = [self._minimized(objective, start, _TRIAL) for start in starts]
+        return self._minimized(objective, min(trials, key=lambda own: own.cost[0]).model, _REFINE)
 
     def _best_size(self, best: list[Candidate]) -> int:
         """Each branch must lower the held-out error by half its standard error, and by a few percent."""

@@ -155,6 +155,7 @@ def test_operating_points(name, expected, doubt):
         ("sep=,\nClub\nfrom,to,kind\nann,bob,friend\nbob,cy,foe\n", EDGES, graph(3, (0, 1), (1, 2))),
         (",Height,Weight\nheight,1,0\nweight,0,2\n", {}, [[1, 0], [0, 2]]),
         ("day,a,spare\n15 Jan 2024,1.5,\n16 Jan 2024,2.5,\n", MEANS, [2]),
+        ("site,a,b\nN,,\nS,1.5,2\nE,2.5,4\n", MEANS | {"missing": "drop", "columns": "b"}, [3]),
         ("1,2,friend\n2,3,foe\n", EDGES, graph(3, (0, 1), (1, 2))),
     ],
 )
