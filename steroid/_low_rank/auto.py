@@ -15,6 +15,7 @@ from steroid._core.arrays import Array, divide
 from steroid._core.memory import Budget
 from steroid._core.progress import warn
 from steroid._core.seeded import rotation
+from steroid._core.status import Status
 from steroid._core.workspace import Workspace
 from steroid._low_rank.catalecticant import Catalecticant, catalecticant_bytes
 from steroid._low_rank.fit import Fit, improve
@@ -81,7 +82,9 @@ def _with_further_terms(fit: Fit, noise: Array, may_grow: Array) -> tuple[Fit, A
             fit, may_grow = choose(ws, is_real, longer, fit), may_grow | is_real
         if not bool(xp.any(may_grow)):
             break
-    return fit, (chances < _SUSPECT) | (fit.error > _DISAGREE * noise)
+    # Terms that cancel each other may stand in for fewer or for more true ones.
+    cancels = fit.status == int(Status.REGULARIZED)
+    return fit, (chances < _SUSPECT) | (fit.error > _DISAGREE * noise) | cancels
 
 
 def _longer(fit: Fit, more: int) -> Fit:

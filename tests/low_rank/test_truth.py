@@ -41,6 +41,14 @@ def test_auto_warns_where_a_further_term_may_be_real():
         steroid.low_rank(with_noise(np.random.default_rng(0), tensor, 0.01), "auto")
 
 
+def test_auto_warns_where_its_terms_cancel():
+    """x^5 y has rank six, but is a limit of sums of two terms. Those two are not terms of it."""
+    tensor = np.pad(SymmetricTensor.from_polynomial("x^5*y").to_dense(), (0, 2))
+    with pytest.warns(ConvergenceWarning, match="is a guess"):
+        result = steroid.low_rank(with_noise(np.random.default_rng(0), tensor, 0.001), "auto")
+    assert result.status == Status.REGULARIZED
+
+
 @pytest.mark.parametrize(("form", "rank"), [("x*y*z*w", 8), ("x^3*y", 4), ("x^5*y", 6)])
 def test_auto_gives_an_exact_tensor_an_exact_sum(form, rank):
     """The ranks of monomials are those of Carlini, Catalisano and Geramita (2012)."""
