@@ -16,6 +16,7 @@ def none_found(*_):
 HEURISTICS = {
     "grid starts": ({"_low_rank.initialisers.has_grid": nothing}, ["fields"]),
     "a second grid start": ({"_low_rank.initialisers._GRID_STARTS": 1}, ["fields"]),
+    "a third, if crowded": ({"_low_rank.initialisers._GRID_STARTS_IF_CROWDED": 2}, ["fields"]),
     "a second peak at rank 1": ({"_eigenpairs.starts._RIVAL": 1e9}, ["fields"]),
     "catalecticant starts": ({"_low_rank.initialisers.is_identifiable": nothing}, ["few terms"]),
     "the rank at the widest gap": ({"_low_rank.pipeline.LEAST_DROP": 1e300}, ["loose tolerance"]),

@@ -21,7 +21,8 @@ Initialiser = Callable[[Fit, int], Starts | None]
 # From a good start, a fit need only show which basin it is in. The few that take longer are diverging.
 _BRIEFLY = StoppingCriteria(steps=14, window=2, gain=0.003)
 _FROM_NEARBY = _BRIEFLY._replace(steps=GAUSS_NEWTON.steps)
-_GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of voxels, and two in 1%
+_GRID_STARTS = 2  # on measured fibres, one start misses the best fit in 9% of voxels
+_GRID_STARTS_IF_CROWDED = 3  # for three fibres at order 4, two starts miss it in 2.5%, and three in 1%
 _RANDOM_STARTS = 3
 _STARTS_FOR_WEAK = 12
 _JITTER = 1e-3
@@ -52,7 +53,9 @@ def grid(fit: Fit, rank: int) -> Starts:
 def grid_with_alternatives(fit: Fit, rank: int) -> Starts:
     """The same, with a few choices of the last vector."""
     effort = fit.context.effort
-    picks = greedy_vectors(fit.packed, rank - 1 + math.ceil(_GRID_STARTS * effort**0.5), fit.nonnegative)
+    # With more than half as many unknowns as the tensor has entries, there are more local optima.
+    count = _GRID_STARTS_IF_CROWDED if 2 * rank * fit.space.dim > fit.space.size else _GRID_STARTS
+    picks = greedy_vectors(fit.packed, rank - 1 + math.ceil(count * effort**0.5), fit.nonnegative)
     vectors = _with_each(fit, picks[..., : rank - 1], picks[..., rank - 1 :])
     return Starts(vectors, stopping=_BRIEFLY if effort <= 1 else GAUSS_NEWTON)
 
