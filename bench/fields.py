@@ -10,7 +10,7 @@ import steroid
 from harness import duration, host, options, place, rng, row, table, timed
 from release import FIRST_COMMIT, load_release, release, released
 
-VOXELS, FEW, COMPARED = 100_000, 5000, 400
+VOXELS, FEW, COMPARED = 100_000, 5000, 1000
 CALLS = [
     *((f"`low_rank`, rank {rank}", 4, "low_rank", {"rank": rank}) for rank in (1, 2, 3)),
     ("`low_rank`, rank 3", 8, "low_rank", {"rank": 3}),
@@ -33,28 +33,25 @@ def in_units(call, count, rounds):
     return duration(times[0]), f"{times[0] / times[1]:.2g}"
 
 
-releases = release, load_release(FIRST_COMMIT)
+def share_worse(result, order, own):
+    """The share of voxels whose residual is 1e-3 above the best that a release finds."""
+    some = field(order, COMPARED)
+    able = [release] if "nonnegative" in own else [release, first_release]
+    best = np.min([host(it.low_rank(released(some, it), **own).residual) for it in able], axis=0)
+    return f"{np.mean(host(result.residual)[:COMPARED] > best + 1e-3):.1%}"
+
+
+first_release = load_release(FIRST_COMMIT)
 matrices = rng.standard_normal((3 * FEW, 6, 6))
 unit = partial(np.linalg.eigh, matrices + matrices.mT)
 with threadpool_limits(1):
-    table("On one thread", "call", "d", "each", "units", "without Numba", "release", "voxels 1e-3 worse")
+    table("On one thread", "call", "d", "each", "units", "without Numba", "voxels 1e-3 worse")
     for title, order, name, own in CALLS:
         many, few = field(order, VOXELS), field(order, FEW)
         ours = partial(getattr(steroid, name), many, **own)
         plain = partial(getattr(steroid, name), few, backend=options.backend, **own)
-        old, worse = partial(getattr(release, name), released(few), **own), "-"
-        if name == "low_rank":
-            some = field(order, COMPARED)
-            best = np.minimum(*(host(it.low_rank(released(some, it), **own).residual) for it in releases))
-            worse = f"{np.mean(host(ours().residual)[:COMPARED] > best + 1e-3):.1%}"
-        row(
-            title,
-            order,
-            *in_units(ours, VOXELS, 3),
-            in_units(plain, FEW, 2)[1],
-            in_units(old, FEW, 2)[1],
-            worse,
-        )
+        worse = share_worse(ours(), order, own) if name == "low_rank" else "-"
+        row(title, order, *in_units(ours, VOXELS, 3), in_units(plain, FEW, 1)[1], worse)
 
 table("Three terms at d=4", "tensors", "one worker", "two", "speed-up")
 call = partial(steroid.low_rank, field(4, 10 * VOXELS), 3)

@@ -16,6 +16,7 @@ from steroid._decouple.result import parameter_count
 from steroid.sysid import SimulationWarning, fit_narx
 
 SEEDS, FRESH = range(2000, 2005), range(3000, 3020)  # the method was tuned on seeds 0 to 3
+PEER_SIZES = (2, 5), (2, 8), (2, 14), (3, 8), (3, 12), (3, 20), (3, 35), (3, 60)  # degrees and terms
 GIVEN = 5  # initial outputs
 warnings.simplefilter("ignore", SimulationWarning)
 np.seterr(all="ignore")
@@ -45,9 +46,8 @@ def polynomial_narx(case):
 
         return np.nan_to_num(np.std(simulate(u[cut:], y[cut:]) - y[cut:]), nan=np.inf), terms, simulate
 
-    return min(map(fitted, (2, 2, 2, 3, 3, 3, 3, 3), (5, 8, 14, 8, 12, 20, 35, 60)), key=lambda own: own[0])[
-        1:
-    ]
+    _, terms, simulate = min((fitted(*size) for size in PEER_SIZES), key=lambda own: own[0])
+    return terms, simulate
 
 
 def report(name, case, fresh=(), with_peer=True):
