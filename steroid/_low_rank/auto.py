@@ -4,8 +4,9 @@ The mode-1 unfolding shows the dimensions that the terms fill. Inside those, the
 terms there are, which may be more. At order 3 a Koszul flattening takes its place (Oeding and Ottaviani,
 2013).
 
-The fit then checks that rank. If its residual is far above the noise that the spectrum implied, or the
-tensor is too small for a spectrum to tell, more terms are added while they gain more than noise would give.
+The fit then checks that rank. If its residual is far above the noise that the spectrum implied, if
+the rest of the spectrum is too uneven for noise, or if the tensor is too small for a spectrum to tell, more
+terms are added while they gain more than noise would give.
 """
 
 from functools import partial
@@ -28,6 +29,7 @@ from steroid._tensor.terms import by_case
 _TRIPLES = 4  # of slices; a term may be weak in one of them
 _SMALL = 130  # unique entries
 _DISAGREE = 2  # times the implied noise
+_UNEVEN = 4  # for white noise, the largest singular value is about 2.5 times the median at most
 _LOOK_AHEAD = 2  # terms: the next one alone may gain little, while another is missing too
 _SIGNIFICANT, _SUSPECT = 1e-3, 0.05  # the chances that noise alone would gain as much
 _MOST_ROUNDS = 8
@@ -53,7 +55,8 @@ class AutoRank:
             fit = improve(
                 fit, lambda some: fit_terms(some.without_terms(), None), is_exact & ~fit.is_within_tol
             )
-            fit, is_doubtful = _with_further_terms(fit, noise, ~is_exact)
+            may_hide_terms = _has_uneven_tail(ws, spectrum, rank) | (fit.space.size <= _SMALL)
+            fit, is_doubtful = _with_further_terms(fit, noise, ~is_exact, may_hide_terms)
             is_clear = (is_clear & ~is_doubtful) | (fit.is_within_tol & (is_clear | _is_unique(fit)))
         self._unclear.append(int(ws.count(~is_clear & (spectrum[:, 0] > 0))))
         return fit
@@ -67,12 +70,22 @@ class AutoRank:
             )
 
 
-def _with_further_terms(fit: Fit, noise: Array, may_grow: Array) -> tuple[Fit, Array]:
+def _has_uneven_tail(ws: Workspace, spectrum: Array, rank: Array) -> Array:
+    """Whether (B,) a value beyond the rank stands far above most others there, as those of noise do not.
+
+    That happens where one term dominates, so that the widest gap follows it and not the last term.
+    """
+    tail = ws.xp.where(ws.arange(spectrum.shape[1]) >= rank[:, None], spectrum, 0.0)
+    is_far_below = (tail > 0) & (_UNEVEN * tail < ws.xp.max(tail, axis=1, keepdims=True))
+    return 2 * ws.count(is_far_below) > ws.count(tail > 0)
+
+
+def _with_further_terms(fit: Fit, noise: Array, may_grow: Array, may_hide_terms: Array) -> tuple[Fit, Array]:
     """The fit with every term that gains significantly; and whether (B,) its rank is still in doubt."""
-    ws, xp, is_small = fit.ws, fit.ws.xp, fit.space.size <= _SMALL
+    ws, xp = fit.ws, fit.ws.xp
     chances = xp.ones_like(noise)
     for _ in range(_MOST_ROUNDS):
-        testing = may_grow & ~fit.is_within_tol & ((fit.error > _DISAGREE * noise) | is_small)
+        testing = may_grow & ~fit.is_within_tol & ((fit.error > _DISAGREE * noise) | may_hide_terms)
         chances, may_grow = xp.where(may_grow, 1.0, chances), xp.zeros_like(may_grow)
         for more in range(1, _LOOK_AHEAD + 1):
             testing = testing & ~may_grow & ((fit.ranks + more) * fit.space.dim < fit.space.size)

@@ -41,6 +41,13 @@ def test_auto_warns_where_a_further_term_may_be_real():
         steroid.low_rank(with_noise(np.random.default_rng(0), tensor, 0.01), "auto")
 
 
+def test_auto_finds_weak_terms_beside_a_dominant_one(rng):
+    vectors = np.linalg.qr(rng.standard_normal((10, 3)))[0]
+    tensor = with_noise(rng, oracle.outer_sum(np.array([1, 0.01, 0.002]), vectors, 4), 0.001)
+    result = steroid.low_rank(tensor, "auto")
+    assert len(result.weights) == 3 and oracle.vector_error(vectors, result.vectors) < 0.1
+
+
 def test_auto_warns_where_its_terms_cancel():
     """x^5 y has rank six, but is a limit of sums of two terms. Those two are not terms of it."""
     tensor = np.pad(SymmetricTensor.from_polynomial("x^5*y").to_dense(), (0, 2))
