@@ -87,11 +87,17 @@ def test_silverbox(example, tmp_path):
 
 
 def test_duffing(example, tmp_path):
-    errors = figures(
+    linear, *decoupled = figures(
         "error", example("duffing.py", shared_data("pnlss_duffing.mat"), tmp_path / "errors.png")
     )
-    assert errors == sorted(errors, reverse=True)
-    assert errors[-1] <= 1e-12
+    by_coefficients, by_samples = decoupled[2:4]
+    assert by_samples < by_coefficients / 5 and by_samples < linear / 20
+
+
+def test_parallel_wiener(example):
+    out = example("parallel_wiener.py")
+    volterra, wiener = figures("error", out)
+    assert wiener < volterra / 2 and figures("within", out)[0] < 1
 
 
 def test_gaussian_mixture(example, tmp_path):

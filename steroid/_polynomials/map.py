@@ -17,6 +17,7 @@ from steroid._core.memory import Budget
 from steroid._core.progress import doubt
 from steroid._core.tracing import untraced
 from steroid._core.workspace import Workspace, floats, on_host
+from steroid._polynomials.kernels import volterra_terms
 from steroid._polynomials.parser import MAX_VARIABLES, Polynomial, names_in, natural_order, parse_polynomials
 
 _LISTED_NAME = re.compile(r"(?:[^\s,(]|\([^)]*\))+")  # the comma in x(1,2) separates nothing
@@ -137,6 +138,26 @@ class PolynomialMap:
             raise InputError(f"not a polynomial in {list(names)} with real coefficients: {error}") from error
         table = np.array(powers, dtype=float).reshape(len(powers), len(names))
         return cls(table, [[output.get(row, 0.0) for row in powers] for output in outputs], names)
+
+    @classmethod
+    def from_kernels(cls, kernels: Sequence[Any]) -> "PolynomialMap":
+        """Build the polynomial of a Volterra series, in the inputs u(t), u(t-1) and so on.
+
+        Parameters
+        ----------
+        kernels : sequence of array_like, SymmetricTensor or None
+            Those of orders 0, 1, 2 and so on, where None skips one. The one of order k has k axes, each as
+            long as its memory. It may be symmetric, triangular or neither, since all its entries are summed.
+
+        Examples
+        --------
+        >>> import steroid
+        >>> series = steroid.PolynomialMap.from_kernels([None, [1, 2], [[0, 3], [0, 0]]])
+        >>> series.variables, series([1, 10])
+        (('u(t)', 'u(t-1)'), array([51.]))
+        """
+        powers, coefficients = volterra_terms(kernels)
+        return cls(powers, coefficients, [f"u(t-{lag})" if lag else "u(t)" for lag in range(powers.shape[1])])
 
     @classmethod
     def _from_terms(cls, outputs: list[Polynomial], variables: Sequence[str] | None) -> "PolynomialMap":

@@ -149,3 +149,20 @@ def test_sympy():
 def test_bad_input(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+def test_volterra_kernels_of_any_symmetry_and_memory(rng):
+    linear, square, cube = rng.standard_normal(4), rng.standard_normal((3, 3)), rng.standard_normal((2, 2, 2))
+    u = rng.standard_normal((20, 4))
+    expected = 2 + u @ linear + np.einsum("ij,ti,tj->t", square, u[:, :3], u[:, :3])
+    expected += np.einsum("ijk,ti,tj,tk->t", cube, *[u[:, :2]] * 3)
+    np.testing.assert_allclose(PolynomialMap.from_kernels([2, linear, square, cube])(u)[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("kernels", "cause"),
+    [([[1, 2], np.eye(2)], "begins at order 0"), ([1.0], "order 1 or more"), (np.eye(2), "must be a list")],
+)
+def test_bad_kernels(kernels, cause):
+    with pytest.raises(InputError, match=cause):
+        PolynomialMap.from_kernels(kernels)
