@@ -6,6 +6,7 @@ Usage: python narx.py FOLDER [names], where the folder has the files that plants
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from sysidentpy.basis_function import Polynomial
@@ -17,6 +18,10 @@ from steroid.sysid import SimulationWarning, fit_narx
 
 SEEDS, FRESH = range(2000, 2005), range(3000, 3020)  # the method was tuned on seeds 0 to 3
 PEER_SIZES = (2, 5), (2, 8), (2, 14), (3, 8), (3, 12), (3, 20), (3, 35), (3, 60)  # degrees and terms
+# sysidentpy's test errors on the nine plants, with lags that it chose on held-out data. They came with the
+# data.
+PEER_ERRORS = {"damper": 40, "exchanger": 0.26, "cstr": 0.034, "buck": 1.15, "dryer": 0.116, "drives": 0.51,
+               "arm": 0.010, "ball_and_beam": 0.057, "emps": 0.0047}  # fmt: skip
 GIVEN = 5  # initial outputs
 warnings.simplefilter("ignore", SimulationWarning)
 np.seterr(all="ignore")
@@ -71,12 +76,35 @@ def report(name, case, fresh=(), with_peer=True):
     return model
 
 
+def report_with_no_settings(folder):
+    """On nine measured plants. Errors of several outputs are relative."""
+    data = np.load(Path(folder, "plants.npz"))
+    print("plant | mean | sysidentpy, as recorded | fit_narx | its validation | time | warnings")
+    for name, peer_error in PEER_ERRORS.items():
+        u, y, u_test, y_test = (data[f"{name}.{part}"] for part in ("u", "y", "u_test", "y_test"))
+        start = time.perf_counter()
+        with warnings.catch_warnings(record=True, action="always") as told:
+            model = fit_narx(u, y)
+        seconds = time.perf_counter() - start
+        unit = y_test.std(axis=0) if len(model.outputs) > 1 else 1
+        misses = (
+            y_test - y.mean(axis=0),
+            (model.simulate(u_test, y_test[:20]) - y_test)[20:],
+            model.validation_errors[len(model.decoupling.bias)],
+        )
+        mean, ours, validation = (f"{np.sqrt(np.mean((miss / unit) ** 2)):.3g}" for miss in misses)
+        messages = [str(warning.message)[:40] for warning in told]
+        print(name, mean, peer_error, ours, validation, f"{seconds:.0f} s", messages, sep=" | ", flush=True)
+
+
 folder, *names = sys.argv[1:]
 print(
     "data | linear | sysidentpy | fit_narx | their terms | our parameters | time | fresh inputs that diverge"
 )
-for name in names or ("tanks", "f16", "silverbox", "bouc_wen", "four_records"):
-    if name == "bouc_wen":
+for name in names or ("tanks", "f16", "silverbox", "bouc_wen", "four_records", "plants"):
+    if name == "plants":
+        report_with_no_settings(folder)
+    elif name == "bouc_wen":
         fresh = [plants.bouc_wen(folder, seed).training for seed in FRESH]
         for seed in SEEDS:
             model = report(f"{name} {seed}", case := plants.bouc_wen(folder, seed), fresh)

@@ -26,6 +26,7 @@ from steroid._optimize.levenberg_marquardt import (
     regularized_cost,
 )
 from steroid._sysid import free_run
+from steroid._sysid.fitting import Fitter
 from steroid._sysid.search import Search
 from steroid._tensor.packed import Packed
 from steroid._tensor.space import Space, normalized
@@ -173,7 +174,7 @@ def stays_finite(model, u):
 
 
 def test_caution_keeps_a_model_finite_under_a_louder_input():
-    model, u, _ = saturating_plant(1, branches=2)
+    model, u, _ = saturating_plant(0, branches=2)
     assert stays_finite(model, 1.5 * u)
 
 
@@ -185,14 +186,14 @@ def test_a_model_that_diverges_under_stress_is_not_chosen(monkeypatch):
 
 def test_a_refit_that_diverges_gives_way_to_the_model_before_it(monkeypatch):
     refitted = Search._refitted
-    minimized = Search._minimized
+    minimized = Fitter.minimized
 
     def with_wild_fits(search, rivals):
         def wild(*arguments):
-            fit = minimized(search, *arguments)
+            fit = minimized(search.fitter, *arguments)
             return type(fit).at(fit.objective, fit.model._replace(linear=50 * fit.model.linear))
 
-        search._minimized = wild
+        search.fitter.minimized = wild
         return refitted(search, rivals)
 
     monkeypatch.setattr(Search, "_refitted", with_wild_fits)

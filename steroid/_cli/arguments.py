@@ -212,13 +212,15 @@ def _add_identify(parser: argparse.ArgumentParser) -> None:
             type=_lags,
             default=4,
             metavar="K",
-            help=f"so many from lag {first} (4), or a list: 1,2,10",
+            help=f"so many from lag {first} (4), a list such as 1,2,10, or auto",
         )
     parser.add_argument("--degree", type=int, default=3, help="of each branch (3)")
     parser.add_argument("--branches", type=int, metavar="K", help="by default, the held-out data choose")
     parser.add_argument("--validation", type=float, default=0.25, metavar="SHARE", help="to hold out (0.25)")
     parser.add_argument("-o", "--output", metavar="OUT", help="save the model as .npz, .mat or .json")
-    _add_plot(parser, "the simulation and the branches")
+    parser.add_argument("--test", metavar="FILE", help="another record, on which to score the free run")
+    parser.add_argument("--code", metavar="OUT", help="write a simulator as .c, .m or .py")
+    _add_plot(parser, "the held-out run and the branches")
     _add_effort(parser)
     _add_text_options(parser)
 
@@ -260,9 +262,13 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mask", metavar="FILE", help="an image that is not zero in the voxels to solve")
 
 
-def _lags(text: str) -> int | list[int]:
+def _lags(text: str) -> int | list[int] | str:
+    if text == "auto":
+        return text
     if not re.fullmatch("[0-9]{1,9}(,[0-9]{1,9})*,?", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number of lags nor a list such as 1,2,10")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number of lags, a list such as 1,2,10, nor auto"
+        )
     return [int(lag) for lag in text.split(",") if lag] if "," in text else int(text)
 
 

@@ -2,38 +2,47 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from steroid._cli.sources import request_of
 from steroid._core.errors import InputError
 from steroid._io.load import read_signals
 from steroid._io.request import Account
+from steroid._io.save import replacing
 from steroid._sysid.api import fit_narx
 from steroid._sysid.model import NarxModel
-from steroid._sysid.signals import regressor_names
+from steroid._sysid.signals import Signals, signals_of
+
+LANGUAGES = {".c": "c", ".m": "matlab", ".py": "python"}
 
 
-def identify(options: Namespace, tell: Callable[[Account], None]) -> NarxModel:
+def read_records(
+    paths: Sequence[str], options: Namespace, tell: Callable[[Account], None]
+) -> tuple[Signals, Signals]:
+    """Return the inputs and the outputs of these files."""
     inputs, outputs = (
         tuple(name.strip() for name in names.split(",")) for names in (options.inputs, options.outputs)
     )
     if len(set(inputs + outputs)) < len(inputs + outputs):
         raise InputError("--inputs and --outputs must name different signals")
     tables = []
-    for path in (options.file, *options.more):
-        tables.append(read_signals(path, request := request_of(options, columns=inputs + outputs)))
+    for path in paths:
+        request = request_of(options, columns=inputs + outputs)
+        tables.append(read_signals(path, request))
         tell(request.account)
-    model = fit_narx(
-        [table[:, : len(inputs)] for table in tables],
-        [table[:, len(inputs) :] for table in tables],
-        **{
-            name: getattr(options, name)
-            for name in ("input_lags", "output_lags", "degree", "branches", "validation", "effort")
-        },
-        progress=sys.stderr.isatty(),
+    return (
+        signals_of([table[:, : len(inputs)] for table in tables], "u", inputs),
+        signals_of([table[:, len(inputs) :] for table in tables], "y", outputs),
     )
-    variables = (*regressor_names(outputs, model.output_lags), *regressor_names(inputs, model.input_lags))
-    return replace(
-        model, decoupling=replace(model.decoupling, variables=variables), inputs=inputs, outputs=outputs
-    )
+
+
+def identify(inputs: Signals, outputs: Signals, options: Namespace) -> NarxModel:
+    names = ("input_lags", "output_lags", "degree", "branches", "validation", "effort")
+    settings = {name: getattr(options, name) for name in names}
+    return fit_narx(inputs, outputs, **settings, progress=sys.stderr.isatty())
+
+
+def write_code(path: Path, model: NarxModel) -> None:
+    with replacing(path) as file:
+        file.write(model.to_code(LANGUAGES[path.suffix.lower()]).encode())

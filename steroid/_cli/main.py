@@ -18,7 +18,7 @@ from steroid._cli.arguments import build_parser
 from steroid._cli.centrality import ranking, read_hypergraph, summarize_ranking
 from steroid._cli.check import check, environment
 from steroid._cli.hints import field_backend, telling_of_compilation
-from steroid._cli.identify import identify
+from steroid._cli.identify import LANGUAGES, identify, read_records, write_code
 from steroid._cli.image_terms import write_terms
 from steroid._cli.peaks import write_peaks
 from steroid._cli.pictures import picture_path, save_picture
@@ -50,7 +50,7 @@ NO_BACKEND = 5
 INTERRUPTED = 130
 
 _OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank|columns|missing|header"
-_TARGETS = ("output", "counts", "plot")
+_TARGETS = ("output", "counts", "code", "plot")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -149,19 +149,27 @@ def _run_on_numbers(options: Namespace, report: _Report) -> int:
 
 def _run_on_signals(options: Namespace, report: _Report) -> int:
     output = options.output and writable(options.output)
+    code = options.code and writable(options.code, tuple(LANGUAGES))
     picture = picture_path(options.plot)
     start = time.perf_counter()
-    model = identify(options, report.read)
+    signals = read_records([options.file, *options.more], options, report.read)
+    test_signals = options.test and read_records([options.test], options, report.read)
+    model = identify(*signals, options)
     seconds = time.perf_counter() - start
     if output:
         save(output, model)
+    if code:
+        write_code(code, model)
     if picture:
         save_picture(picture, model.plot())
-    report.finish(
-        lambda: f"{'time':<10}{seconds:.3g} s\n\n{model}\n",
-        lambda: {"seconds": seconds} | to_json(model),
-        options,
-    )
+    facts: dict[str, Any] = {"seconds": seconds}
+    summary = f"{'time':<10}{seconds:.3g} s\n"
+    if test_signals:
+        errors = np.atleast_1d(model.score(*test_signals)).tolist()
+        facts["test_errors"] = [error if math.isfinite(error) else None for error in errors]
+        named = ", ".join(f"{error:.4g} in {name}" for name, error in zip(model.outputs, errors, strict=True))
+        summary += f"{'test':<10}RMS error of the free run: {named}\n"
+    report.finish(lambda: f"{summary}\n{model}\n", lambda: facts | to_json(model), options)
     return 0
 
 
@@ -198,7 +206,7 @@ def _drawn(result: Result) -> Any:
 def _require_other_output(options: Namespace) -> None:
     sources, targets = (
         [path for name in names if (path := getattr(options, name, None))]
-        for names in (("file", "samples", "mask"), _TARGETS)
+        for names in (("file", "samples", "mask", "test"), _TARGETS)
     )
     sources += getattr(options, "more", [])
     if len(set(map(os.path.realpath, targets))) < len(targets):

@@ -94,8 +94,7 @@ def source(language: str, branches: Branches, linear_map: HostArray, variables: 
         return "\n".join(8 * " " + row.format(", ".join(map(repr, numbers))) for numbers in table.tolist())
 
     return template.format(
-        # No character is left that could end a comment, go on to the next line, or declare an encoding.
-        names=", ".join(re.sub(r"[^A-Za-z0-9_()\[\]+\-, ]", "_", name) for name in variables),
+        names=in_a_comment(variables),
         input_map=written(input_map),
         branches=written(series),
         output_map=written(output_map),
@@ -104,3 +103,8 @@ def source(language: str, branches: Branches, linear_map: HostArray, variables: 
         o=len(output_map),
         degree=series.shape[1] - 1,
     )
+
+
+def in_a_comment(names: Sequence[str]) -> str:
+    """No character is left that could end a comment, go on to the next line, or declare an encoding."""
+    return ", ".join(re.sub(r"[^A-Za-z0-9_()\[\]+\-, ]", "_", name) for name in names)

@@ -10,8 +10,11 @@ from steroid._core.workspace import ROUND_OFF
 from steroid._decouple.branches import Branches
 
 
-def formulas(branches: Branches, linear_map: HostArray, variables: Sequence[str], eps: float) -> str:
-    arguments, series, outputs = stages(_simplest(branches, eps**0.7), linear_map)
+def formulas(
+    branches: Branches, linear_map: HostArray, variables: Sequence[str], eps: float, may_shift: bool = True
+) -> str:
+    """If it `may_shift`, each branch's argument gets the constant that makes the text shortest."""
+    arguments, series, outputs = stages(_simplest(branches, eps**0.7) if may_shift else branches, linear_map)
     lines = []
     formula = partial(_formula, eps=eps)
     for j, (argument, row) in enumerate(zip(arguments, series, strict=True), start=1):

@@ -3,8 +3,9 @@
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -15,18 +16,20 @@ import numpy as np
 from steroid._core.arguments import flag, one_of, valid_order, whole_number
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError, TooLargeError
+from steroid._core.progress import doubt
 from steroid._io.containers import Unread, numpy_variables, value_of
 from steroid._io.edges import from_hif
 from steroid._io.formulas import read_polynomials
 from steroid._io.matlab import is_ascii, matlab_variables
 from steroid._io.records import HEADER, Saved, from_record
 from steroid._io.request import LAYOUTS, MISSING, Account, Request, listed
-from steroid._io.sheet import read_sheet
+from steroid._io.sheet import Sheet, read_sheet
 from steroid._io.table import data_columns, from_array_columns, table_of
 from steroid._io.text import content_lines, read_text
 from steroid._io.tns import KINDS, read_tensor_text
 from steroid._io.variables import interpret
 from steroid._polynomials.map import named_columns
+from steroid._sysid.checks import gaps_in
 
 _CONTAINERS = (".npy", ".npz", ".mat")
 _TABLES = (".tns", ".csv", ".tsv", ".dat", ".mtx")
@@ -188,6 +191,7 @@ def read_signals(path: str | os.PathLike[str], request: Request) -> HostArray:
                 raise InputError(
                     f"line {min(gaps)[0]}: a value is missing; split the record into two files there"
                 )
+            _warn_of_gaps_in_time(sheet, request)
             return table_of(sheet, request).numbers
         if not all(name in stored for name in request.columns):
             whole = request._replace(layout="samples")
@@ -202,6 +206,23 @@ def read_signals(path: str | os.PathLike[str], request: Request) -> HostArray:
             )
         request.account.say(f"{len(signals[0]):,} steps of the variables {listed(request.columns)}")
         return np.column_stack(signals)
+
+
+def _warn_of_gaps_in_time(sheet: Sheet, request: Request) -> None:
+    """Any column that is no signal, and rises mostly by one step, is the time."""
+    signals = data_columns(sheet, request)
+    for column in (column for column in sheet.columns if column not in signals):
+        times = column.values
+        if column.kind == "dates":
+            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                times = np.array(column.cells, "datetime64[us]").astype(np.int64)
+        if len(late := gaps_in(times)):
+            doubt(
+                f"the time in column {column.label} has gaps before line "
+                f"{listed(sheet.lines[late].tolist())}, but the rows were taken as evenly sampled; fill the "
+                "gaps in, or split the file at them"
+            )
+            return
 
 
 def from_any_text(text: str, request: Request) -> Any:

@@ -24,7 +24,7 @@ from steroid._eigenpairs.result import ZEigenpairs
 from steroid._io.containers import value_of
 from steroid._polynomials.map import PolynomialMap
 from steroid._sysid.model import NarxModel
-from steroid._sysid.signals import lag_list, regressor_names
+from steroid._sysid.signals import Delays, lag_list, public_lags, regressor_names
 from steroid._tensor.entries import Entries
 from steroid._tensor.moments import MAX_IMPLICIT_CUMULANT, Sampled, sampled
 from steroid._tensor.symmetric import SymmetricTensor
@@ -46,6 +46,9 @@ def to_record(item: Saved) -> tuple[dict[str, Any], dict[str, HostArray]]:
         parts = {
             name: part for name, part in parts.items() if name not in ("decoupling", "inputs", "outputs")
         }
+        for side, lags in zip(("output", "input"), item._lags, strict=True):
+            if isinstance(parts[f"{side}_lags"], dict):
+                parts[f"{side}_channels"], parts[f"{side}_lags"] = lags
     elif isinstance(item, Decomposition | Decoupling | ZEigenpairs):
         parts = {field.name: getattr(item, field.name) for field in fields(item) if field.name != "variables"}
     elif isinstance(item, SymmetricTensor) and isinstance(item._stored, Entries):
@@ -194,13 +197,22 @@ def _narx(arrays: dict[str, HostArray], names: tuple[str, ...]) -> NarxModel:
         "output_range": (count, 2),
     }
     _require_shapes(arrays, **shapes, offset=(count,), excerpt=(2, steps, count))
-    fed, driven = (
-        lag_list(arrays[name].astype(int), name, first)
-        for name, first in (("output_lags", 1), ("input_lags", 0))
-    )
+    fed = _delays(arrays, "output", 1, count)
+    driven = _delays(arrays, "input", 0, len(inputs))
     step = _decoupling(arrays, (*regressor_names(outputs, fed), *regressor_names(inputs, driven)))
-    parts = {name: arrays[name] for name in (*shapes, "training_errors", "excerpt")}
-    return NarxModel(step, inputs, outputs, driven, fed, **parts)
+    parts: dict[str, Any] = {name: arrays[name] for name in (*shapes, "training_errors", "excerpt")}
+    parts["is_excerpt_held_out"] = bool(arrays.get("is_excerpt_held_out", False))
+    return NarxModel(step, inputs, outputs, public_lags(inputs, driven), public_lags(outputs, fed), **parts)
+
+
+def _delays(arrays: dict[str, HostArray], side: str, first: int, count: int) -> Delays:
+    """The lags of each of `count` channels. Unless their channels were saved too, all have all."""
+    name = f"{side}_lags"
+    lags = arrays[name].astype(int)
+    channels = arrays.get(f"{side}_channels")
+    return tuple(
+        lag_list(lags if channels is None else lags[channels == at], name, first) for at in range(count)
+    )
 
 
 def _tensor(arrays: dict[str, HostArray], _: tuple[str, ...]) -> SymmetricTensor:

@@ -90,32 +90,47 @@ def plot_path(parameters: Sequence[int], residuals: Sequence[float], lengths: Se
 
 
 def plot_identification(
-    excerpt: HostArray, names: Sequence[str], errors: tuple[HostArray, HostArray], chosen: int
+    excerpt: HostArray,
+    names: Sequence[str],
+    errors: tuple[HostArray, HostArray],
+    chosen: int,
+    is_held_out: bool,
 ) -> tuple[Any, Any]:
-    """Outputs and their run (2, T, o), and errors (sizes, o). Returns the figure and a free panel."""
+    """Draw outputs and their run (2, T, o), and errors (sizes, o) with the `chosen` number of branches.
+
+    Return the figure, and a free panel for the branches if there are any.
+    """
     grid = new_axes(len(names) + 1, 2, width=4.6, height=2.8)
-    figure = grid[0, 0].figure
-    by_size, empty = grid[-1]
-    for (panel, spare), name, (measured, simulated) in zip(
-        grid, names, excerpt.transpose(2, 0, 1), strict=False
-    ):
-        spare.remove()
-        panel.set_subplotspec(panel.get_gridspec()[panel.get_subplotspec().rowspan.start, :])
+    by_output = excerpt.transpose(2, 0, 1)
+    for row, name, (measured, simulated) in zip(grid, names, by_output, strict=False):
+        panel = _widened(row)
         panel.plot(measured, color="0.65", linewidth=2, label="measured")
         panel.plot(simulated, linewidth=0.7, label="simulated")
-        panel.plot(
-            simulated - measured + measured.mean(), color="C3", linewidth=0.7, label="error, about the mean"
-        )
+        error = simulated - measured + measured.mean()
+        panel.plot(error, color="C3", linewidth=0.7, label="error, about the mean")
         panel.set_ylabel(name, parse_math=False)
-        panel.set(xlabel="step", xlim=(0, len(measured)))
+        panel.set(xlabel="step of the held-out data" if is_held_out else "step", xlim=(0, len(measured)))
     grid[0, 0].legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
-    for label, style, curve in zip(("training", "validation"), ("o-", "s--"), errors, strict=True):
-        by_size.semilogy(np.maximum(curve, _VISIBLE), style, markersize=4)[0].set_label(label)
+
+    by_size = grid[-1, 0] if chosen else _widened(grid[-1])
+    for number, name in enumerate(names):
+        for kind, style, curves in zip(("training", "validation"), ("o-", "s--"), errors, strict=True):
+            visible = np.maximum(curves[:, number], _VISIBLE)
+            by_size.semilogy(visible, style, color=f"C{number}", markersize=4, label=f"{kind}, {name}")
     by_size.axvline(chosen, color="0.65", zorder=0, label="chosen")
     by_size.set(title="Free-run error by size", xlabel="branches", ylabel="RMS error")
     by_size.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    by_size.legend()
-    return figure, empty
+    for text in by_size.legend(fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return grid[0, 0].figure, grid[-1, 1] if chosen else None
+
+
+def _widened(row: Any) -> Any:
+    """The first of two panels, once it has taken the place of both."""
+    panel, spare = row
+    spare.remove()
+    panel.set_subplotspec(panel.get_gridspec()[panel.get_subplotspec().rowspan.start, :])
+    return panel
 
 
 def _label(panel: Any, title: str, xlabel: str, ylabel: str, count: int) -> None:

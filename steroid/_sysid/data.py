@@ -9,26 +9,26 @@ from steroid._core.errors import InputError
 from steroid._core.memory import Budget
 from steroid._core.status import Status
 from steroid._decouple.result import Decoupling
+from steroid._sysid.lags import Structure
 from steroid._sysid.model import NarxModel
-from steroid._sysid.problem import Problem
+from steroid._sysid.problem import EXACT, Problem
 from steroid._sysid.recursion import compiled_kernels
 from steroid._sysid.search import Outcome
-from steroid._sysid.signals import Signals, lags_for, regressor_names, require_same_lengths
+from steroid._sysid.signals import Signals, lags_for, public_lags, regressor_names, require_same_lengths
 
 MOST_REGRESSORS = 200
 _SAMPLES_PER_UNKNOWN = 2  # of the linear model, at the least
 _EXCERPT = 2000  # steps
-_EXACT = 1e-9
 
 
 class Data:
     """The outputs and the inputs, in that order, and their standard units."""
 
-    def __init__(self, outputs: Signals, inputs: Signals, delays: tuple[tuple[int, ...], ...]) -> None:
+    def __init__(self, outputs: Signals, inputs: Signals, delays: Structure) -> None:
         require_same_lengths(inputs, outputs)
         self.signals = (outputs, inputs)
         self.delays = delays
-        count = sum(len(signal.names) * len(lags) for signal, lags in zip(self.signals, delays, strict=True))
+        count = delays.size
         if not 0 < count <= MOST_REGRESSORS:
             raise InputError(
                 f"the lags of {len(inputs.names)} inputs and {len(outputs.names)} outputs make {count} "
@@ -39,9 +39,7 @@ class Data:
         self.lengths = [record.shape[1] for record in inputs.records]
         self.regressors = count
         Budget().require(8 * sum(self.lengths) * (5 * count + 40), "these records' regressors")
-        self.lags = [
-            lags_for(len(signal.names), lags) for signal, lags in zip(self.signals, delays, strict=True)
-        ]
+        self.lags = [lags_for(side) for side in delays]
         self.longest = max(table.longest for table in self.lags)
         if min(self.lengths) <= self.longest:
             raise InputError(f"a record has {min(self.lengths)} steps, no more than the longest lag")
@@ -76,31 +74,40 @@ class Data:
         noise = max(
             signal.eps * unit.magnification for signal, unit in zip(self.signals, self.units, strict=True)
         )
-        kept = spreads > min(max(noise, _EXACT), 1e-3) * spreads[0]
+        kept = spreads > min(max(noise, EXACT), 1e-3) * spreads[0]
         if not kept.any():
             raise InputError("the inputs are constant, and there are no output lags")
         whitening = axes[kept] / spreads[kept, None]
         gains = np.ones(len(measured))
-        return Problem(fed, driving, measured, is_given, whitening, gains, compiled_kernels()), is_held_out
+        records = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        problem = Problem(
+            fed, driving, measured, measured, is_given, records, whitening, gains, compiled_kernels()
+        )
+        return problem, is_held_out
 
-    def model(self, outcome: Outcome, is_held_out: HostArray) -> NarxModel:
+    def model(self, outcome: Outcome, has_held_out: bool) -> NarxModel:
         problem = outcome.problem
-        outputs = self.units[0]
-        run = outcome.problem.run(outcome.model)
-        errors = np.array([(trial.training_errors, trial.validation_errors) for trial in outcome.by_size])
-        errors[:, 1] = np.where(np.isfinite(errors[:, 1]) & is_held_out.any(), errors[:, 1], np.nan)
-        excerpt = np.stack([problem.measured, run])[..., -min(self.lengths[-1], _EXCERPT) :].mT
+        outputs, inputs = self.signals
+        units = self.units[0]
+        verdicts = [candidate.verdict for candidate in outcome.by_size]
+        validation_errors = np.array([verdict.validation_errors for verdict in verdicts])
+        validation_errors[~np.isfinite(validation_errors) | (not has_held_out)] = np.nan
+        scored_count = int(np.sum(outcome.is_scored[-self.lengths[-1] :]))
+        excerpt = np.stack([problem.measured, outcome.held_out_run])[..., -max(scored_count, 1) :][
+            ..., :_EXCERPT
+        ]
         return NarxModel(
-            self._decoupling(outcome, run),
-            self.signals[1].names,
-            self.signals[0].names,
-            self.delays[1],
-            self.delays[0],
-            errors[:, 0] * outputs.deviations,
-            errors[:, 1] * outputs.deviations,
+            self._decoupling(outcome, problem.run(outcome.model)),
+            inputs.names,
+            outputs.names,
+            public_lags(inputs.names, self.delays.inputs),
+            public_lags(outputs.names, self.delays.outputs),
+            np.array([verdict.training_errors for verdict in verdicts]) * units.deviations,
+            validation_errors * units.deviations,
             self.ranges[1],
             self.ranges[0],
-            excerpt * outputs.deviations + outputs.means,
+            excerpt.mT * units.deviations + units.means,
+            is_excerpt_held_out=has_held_out,
         )
 
     def _decoupling(self, outcome: Outcome, run: HostArray) -> Decoupling:
@@ -121,16 +128,22 @@ class Data:
             (model.outputs / problem.gains * outputs.deviations).T,
             outputs.means + outputs.deviations * model.linear[:, 0] - linear_map @ means,
             residual,
-            residual <= _EXACT,
+            residual <= EXACT,
             tuple(
                 name
                 for signal, lags in zip(self.signals, self.delays, strict=True)
                 for name in regressor_names(signal.names, lags)
             ),
             np.column_stack([np.fmin.reduce(arguments, axis=1), np.fmax.reduce(arguments, axis=1)]),
-            Status.WITHIN_TOL if residual <= _EXACT else status,
+            Status.WITHIN_TOL if residual <= EXACT else status,
             linear_map,
         )
+
+
+def standardized(signals: Signals) -> list[HostArray]:
+    """Return the records with zero mean and unit variance, over all of them together."""
+    units = _Standard.of(np.hstack(signals.records))
+    return [units.applied(record) for record in signals.records]
 
 
 class _Standard(NamedTuple):

@@ -29,13 +29,14 @@ class Objective(NamedTuple):
     louder: Problem
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
-        """The guess is the measured output, scaled like the input."""
-        length = len(problem.is_given)
-        peaks = np.maximum.reduceat(np.abs(problem.measured).max(axis=0), np.arange(0, length, _PASSAGE))
+    def of(cls, problem: Problem, one_pass: Problem | None = None) -> Self:
+        """The guess is the measured output, scaled like the input. Its passages are those of `one_pass`."""
+        source = problem if one_pass is None else one_pass
+        length = len(source.is_given)
+        peaks = np.maximum.reduceat(np.abs(source.measured).max(axis=0), np.arange(0, length, _PASSAGE))
         loudest = np.argsort(-peaks)[: max(_FEWEST, len(peaks) // _LOUDEST), None]
         times = loudest * _PASSAGE + np.arange(-_PASSAGE // 4 - problem.lags.longest, 5 * _PASSAGE // 4)
-        passages = problem.only(np.unique(times.clip(0, length - 1)))
+        passages = source.only(np.unique(times.clip(0, length - 1)))
         return cls(problem, passages, passages.scaled(LOUDNESS)._replace(floor=_ROUGH))
 
     @property

@@ -8,19 +8,22 @@ import numpy as np
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError, SimulationWarning
 from steroid._core.progress import warn
+from steroid._decouple.formulas import formulas
 from steroid._decouple.result import Decoupling, parameter_count
 from steroid._plots.results import plot_identification
+from steroid._sysid.code import simulator
 from steroid._sysid.recursion import Lags, Recursion, compiled_kernels
-from steroid._sysid.signals import lags_for, signals_of
+from steroid._sysid.signals import PublicLags, by_channel, lags_for, require_same_lengths, signals_of
 
 _MARGIN = 0.15  # of a range's width, on each side: a fit is made to be safe somewhat further out
+_MOSTLY = 0.9  # of a run: whoever gives more initial values than this has as a rule passed all of y
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NarxModel:
     """``y(t) = decoupling(the lags of y, the lags of u)``, as `fit_narx` returns it.
 
-    `print` shows the errors by size, and the formulas. `steroid.save` and `steroid.load` take it.
+    `print` shows the lags, the errors by size, and the formulas. `steroid.save` and `steroid.load` take it.
 
     Attributes
     ----------
@@ -28,14 +31,18 @@ class NarxModel:
         One step. Its `variables` name the regressors, and its `residual` is the free run's relative error.
     inputs, outputs : tuple of str
         The signals' names.
-    input_lags, output_lags : tuple of int
+    input_lags, output_lags : tuple of int, or dict of them
+        A dict, by the channels' names, if they differ in their lags.
     training_errors, validation_errors : ndarray, shape (sizes, outputs)
         The RMS errors of the best free runs with 0, 1, ... branches, before the refit on all data. The
-        second is NaN for a model that diverged under stress, and if nothing was held out.
+        second is that of fresh runs from several measured starts. It is NaN for a model that diverged, also
+        under stress, and if nothing was held out.
     input_range, output_range : ndarray, shape (channels, 2)
         The least and greatest value of each signal that it was fitted on.
     excerpt : ndarray, shape (2, steps, outputs)
-        The end of the last record, as measured and as simulated.
+        The held-out part of the last record: as measured, and as the model ran before it was refitted.
+    is_excerpt_held_out : bool
+        False if nothing was held out, and for a model of release 0.2. The excerpt is then training data.
 
     Examples
     --------
@@ -48,13 +55,14 @@ class NarxModel:
     decoupling: Decoupling
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    input_lags: tuple[int, ...]
-    output_lags: tuple[int, ...]
+    input_lags: PublicLags
+    output_lags: PublicLags
     training_errors: HostArray
     validation_errors: HostArray
     input_range: HostArray
     output_range: HostArray
     excerpt: HostArray
+    is_excerpt_held_out: bool = False
 
     def simulate(self, u: Any, initial: Any) -> HostArray:
         """Run the model on its own outputs.
@@ -74,7 +82,8 @@ class NarxModel:
         Warns
         -----
         SimulationWarning
-            If the run diverges, or leaves the range that the model was fitted on.
+            If the run diverges, or leaves the range that the model was fitted on; and if `initial` leaves
+            next to nothing to simulate.
 
         Examples
         --------
@@ -86,7 +95,7 @@ class NarxModel:
         array([1.  , 1.5 , 1.75])
         """
         inputs = _one_record(u, "u", self.inputs)
-        needed = max(self.output_lags, default=0)
+        needed = self._lags[0].longest
         given = (
             _one_record(initial, "initial", self.outputs)
             if np.size(initial)
@@ -97,12 +106,101 @@ class NarxModel:
                 f"initial must have from {needed} to {inputs.shape[1]} steps, the longest output lag and the "
                 f"length of u, not {given.shape[1]}"
             )
+        if given.shape[1] > max(needed, self._lags[1].longest, _MOSTLY * inputs.shape[1]):
+            warn(
+                f"initial has {given.shape[1]} of the {inputs.shape[1]} steps, and the run only copies "
+                f"those; for a free run pass y[:{max(needed, 1)}], or call score(u, y)",
+                SimulationWarning,
+            )
+        run = self._run(inputs, given)
+        return run[0] if len(run) == 1 and np.ndim(initial) < 2 else run.T
+
+    def score(self, u: Any, y: Any) -> Any:
+        """Measure the RMS error of the free run, so that lower is better.
+
+        The run starts from as many measured outputs as the longest lag, and those are not scored.
+
+        Parameters
+        ----------
+        u, y : array_like of shape (time,) or (time, channels), or data frames
+            A list of them is several records, each with a run of its own.
+
+        Returns
+        -------
+        float for one output, and otherwise an ndarray of shape (outputs,)
+            NaN if a run diverges.
+
+        Warns
+        -----
+        SimulationWarning
+            As for `simulate`.
+
+        Examples
+        --------
+        >>> import numpy as np, steroid
+        >>> u = np.random.default_rng(0).normal(size=200)
+        >>> model = steroid.sysid.fit_narx(u, 2 * u, input_lags=1, output_lags=0)
+        >>> round(model.score([0, 1], [0.5, 2.5]), 6)
+        0.5
+        """
+        inputs = signals_of(u, "u", self.inputs)
+        outputs = signals_of(y, "y", self.outputs)
+        require_same_lengths(inputs, outputs)
+        longest = max(lags.longest for lags in self._lags)
+        misses = []
+        for driving, measured in zip(inputs.records, outputs.records, strict=True):
+            if measured.shape[1] <= longest:
+                raise InputError(f"a record has {measured.shape[1]} steps, no more than the longest lag")
+            misses.append((self._run(driving, measured[:, :longest]) - measured)[:, longest:])
+        errors = np.sqrt(np.mean(np.hstack(misses) ** 2, axis=1))
+        return float(errors[0]) if len(errors) == 1 else errors
+
+    @property
+    def poles(self) -> HostArray:
+        """The complex poles of the linear part, by falling size. Inside the unit circle they are stable.
+
+        The linear part includes the branches' slopes where all signals are at their means.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.signal, steroid
+        >>> u = np.random.default_rng(0).normal(size=200)
+        >>> y = scipy.signal.lfilter([1], [1, -0.5], u)
+        >>> steroid.sysid.fit_narx(u, y, input_lags=1, output_lags=1).poles.round(6)
+        array([0.5+0.j])
+        """
+        step = self.decoupling
+        fed, _ = self._lags
+        slopes = step.linear_map + (step.output_map * step.branch_coefficients[:, 1]) @ step.input_map
+        return fed.poles(slopes[:, : len(fed.delays)])
+
+    def to_code(self, language: str) -> str:
+        """Write the source of a self-contained simulator, with every digit of the model.
+
+        Parameters
+        ----------
+        language : {"c", "matlab", "python"}
+            The function is ``simulate(u, initial)``, and in C
+            ``void simulate(const double *u, double *y, long steps, long given)``. It does what the method of
+            that name does, without the checks. The function of one step, `decoupled`, comes with it.
+
+        Examples
+        --------
+        >>> import numpy as np, steroid
+        >>> u = np.random.default_rng(0).normal(size=200)
+        >>> model = steroid.sysid.fit_narx(u, 2 * u, input_lags=1, output_lags=0)
+        >>> "def simulate(u, initial):" in model.to_code("python")
+        True
+        """
+        return simulator(language, self.decoupling, *self._lags, self.inputs, self.outputs)
+
+    def _run(self, inputs: HostArray, given: HostArray) -> HostArray:
         guess = np.repeat(self.output_range.mean(axis=1, keepdims=True), inputs.shape[1], axis=1)
         guess[:, : given.shape[1]] = given
         recursion = self._recursion(inputs, np.arange(inputs.shape[1]) < given.shape[1])
         run = recursion.run(guess, np.abs(self.output_range).max(axis=1), compiled_kernels())
         self._warn_of(inputs, run, recursion)
-        return run[0] if len(run) == 1 and np.ndim(initial) < 2 else run.T
+        return run
 
     def predict(self, u: Any, y: Any) -> HostArray:
         """Predict each output from the inputs and the measured outputs before it.
@@ -143,9 +241,13 @@ class NarxModel:
         >>> u = np.random.default_rng(0).normal(size=200)
         >>> figure = steroid.sysid.fit_narx(u, u**2, input_lags=1, output_lags=0, branches=1).plot()
         """
-        errors = self.training_errors, self.validation_errors
-        figure, panel = plot_identification(self.excerpt, self.outputs, errors, len(self.decoupling.bias))
-        self.decoupling.plot(panel)
+        errors = (self.training_errors, self.validation_errors)
+        branch_count = len(self.decoupling.bias)
+        figure, panel = plot_identification(
+            self.excerpt, self.outputs, errors, branch_count, self.is_excerpt_held_out
+        )
+        if branch_count:
+            self.decoupling.plot(panel)
         return figure
 
     def __repr__(self) -> str:
@@ -158,7 +260,7 @@ class NarxModel:
     def __str__(self) -> str:
         lines = [
             repr(self),
-            "",
+            f"lags: {self._lags_in_words()}",
             f"RMS error of the free run in {', '.join(self.outputs)} (- if it diverged, or is not known)",
         ]
         width = 11 * len(self.outputs)
@@ -168,11 +270,23 @@ class NarxModel:
             mark = "  chosen" if size == len(self.decoupling.bias) else ""
             lines.append(f"{size:8}" + "".join(f"{cell:>11}" for cell in cells) + mark)
         named = [f"{name}(t) = f{at}" for at, name in enumerate(self.outputs, start=1)]
-        return "\n".join([*lines, "", str(self.decoupling), *named])
+        step = self.decoupling
+        # The branches stay centred on the data, as the plot draws them.
+        text = formulas(
+            step._on_host(), step.linear_map, step.variables, np.finfo(float).eps, may_shift=False
+        )
+        return "\n".join([*lines, "", text, *named])
+
+    def _lags_in_words(self) -> str:
+        names = self.outputs + self.inputs
+        delays = by_channel(self.outputs, self.output_lags) + by_channel(self.inputs, self.input_lags)
+        return "; ".join(f"{name} {_in_words(lags)}" for name, lags in zip(names, delays, strict=True))
 
     @property
     def _lags(self) -> tuple[Lags, Lags]:
-        return lags_for(len(self.outputs), self.output_lags), lags_for(len(self.inputs), self.input_lags)
+        return lags_for(by_channel(self.outputs, self.output_lags)), lags_for(
+            by_channel(self.inputs, self.input_lags)
+        )
 
     def _recursion(self, inputs: HostArray, is_given: HostArray) -> Recursion:
         step = self.decoupling
@@ -186,7 +300,7 @@ class NarxModel:
         problems = []
         arguments = recursion.drive[count:] + recursion.feedback[count:] @ recursion.lags.of(run)
         # The first steps may be out of range merely because the inputs before them are not known.
-        settled = max(int(recursion.is_given.sum()), *self.input_lags, 0)
+        settled = max(int(recursion.is_given.sum()), self._lags[1].longest)
         arguments[:, :settled] = np.nan
         names = [
             *self.inputs,
@@ -211,6 +325,11 @@ class NarxModel:
             warn(
                 f"the run {'; it '.join(problems)}; fit on records that cover such signals", SimulationWarning
             )
+
+
+def _in_words(lags: tuple[int, ...]) -> str:
+    is_range = len(lags) > 2 and lags[-1] - lags[0] == len(lags) - 1
+    return f"{lags[0]} to {lags[-1]}" if is_range else ", ".join(map(str, lags)) or "none"
 
 
 def _one_record(data: Any, name: str, channels: tuple[str, ...]) -> HostArray:

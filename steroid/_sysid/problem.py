@@ -12,6 +12,9 @@ from steroid._core.arrays import HostArray, divide, norm
 from steroid._decouple.values import hermite_powers
 from steroid._sysid.recursion import Lags, Recursion, horner, propagated
 
+# An error that no branch can lower, in standard deviations of the output.
+EXACT = 1e-9
+
 
 class Parameters(NamedTuple):
     linear: HostArray  # (o, 1 + m)
@@ -56,23 +59,31 @@ class Problem(NamedTuple):
     lags: Lags  # of the outputs, which come first among the regressors
     driving: HostArray  # (q, T): the lags of the inputs
     measured: HostArray  # (o, T)
+    initial: HostArray  # (o, T): what a run starts from, wherever it does; as a rule the measured outputs
     is_given: HostArray  # (T,)
+    records: HostArray  # (T,): the number of each time's record
     whitening: HostArray  # (m, p + q)
     gains: HostArray  # (o,): how much the feedback amplifies a disturbance of each output's step
     kernels: Any
     floor: float = 1e-14  # a smaller error makes no difference
 
     def only(self, times: HostArray) -> "Problem":
-        """These times, rising. After each gap the run starts anew."""
-        starts = np.diff(times, prepend=-2) > 1
+        """These times. After each jump the run starts anew."""
+        starts = np.diff(times, prepend=-2) != 1
         is_given = np.convolve(starts, np.r_[np.ones(self.lags.longest), 0])[: len(times)] > 0
-        driving = self.driving.take(times, 1)
-        measured = self.measured.take(times, 1)
-        return self._replace(driving=driving, measured=measured, is_given=is_given | self.is_given[times])
+        return self._replace(
+            driving=self.driving.take(times, 1),
+            measured=self.measured.take(times, 1),
+            initial=self.initial.take(times, 1),
+            is_given=is_given | self.is_given[times],
+            records=self.records[times],
+        )
 
     def scaled(self, factor: float) -> "Problem":
         """With every signal scaled about its mean."""
-        return self._replace(driving=factor * self.driving, measured=factor * self.measured)
+        return self._replace(
+            driving=factor * self.driving, measured=factor * self.measured, initial=factor * self.initial
+        )
 
     def white(self, outputs: HostArray) -> HostArray:
         white: HostArray = self.whitening @ np.vstack([self.lags.of(outputs), self.driving])
@@ -87,8 +98,13 @@ class Problem(NamedTuple):
         return Recursion(self.lags, drive, rows[:, :fed], model.in_powers(), output_map, self.is_given)
 
     def run(self, model: Parameters, guess: HostArray | None = None) -> HostArray:
-        guess = self.measured if guess is None else guess
+        guess = np.where(self.is_given, self.initial, self.measured if guess is None else guess)
         return self.recursion(model).run(guess, np.ones(len(guess)), self.kernels)
+
+    def spectral_radius(self, model: Parameters) -> float:
+        """That of the model without its branches."""
+        feedback = (model.linear[:, 1:] @ self.whitening)[:, : len(self.lags.delays)]
+        return float(np.abs(self.lags.poles(feedback)).max(initial=0))
 
     def error(self, run: HostArray) -> float:
         """NaN if the run diverged."""

@@ -38,6 +38,19 @@ class Lags(NamedTuple):
             row[delay:] = signals[channel, : max(len(row) - delay, 0)]
         return lagged
 
+    def poles(self, feedback: HostArray) -> HostArray:
+        """Those of the linear recursion y(t) = `feedback` (o, k) times these lags of y, by falling size."""
+        count = len(feedback)
+        # The state holds each output's past, as far back as its own longest lag.
+        depths = np.zeros(count, int)
+        np.maximum.at(depths, self.channels, self.delays)
+        firsts = np.cumsum(depths) - depths
+        companion = np.eye(depths.sum(), k=-1)
+        companion[firsts[depths > 0]] = 0
+        companion[np.ix_(firsts[depths > 0], firsts[self.channels] + self.delays - 1)] = feedback[depths > 0]
+        poles = np.linalg.eigvals(companion).astype(complex)
+        return poles[np.argsort(-np.abs(poles), kind="stable")]
+
 
 class Recursion(NamedTuple):
     """``y(t) = a[:o] + output_map @ g(a[o:])``, where ``a = drive[:, t] + feedback @ (the lags of y)``."""

@@ -1,4 +1,4 @@
-"""Where the fits start: the linear model, and the directions of new branches."""
+"""The directions in which new branches start."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from steroid._core.arrays import HostArray
 from steroid._core.seeded import gaussian
 from steroid._decouple.api import decouple
 from steroid._polynomials.map import PolynomialMap
-from steroid._sysid.free_run import FreeRun, Objective
+from steroid._sysid.free_run import FreeRun
 from steroid._sysid.problem import Parameters, Problem, hermite, unit_rows
 from steroid._tensor import tables
 
@@ -15,26 +15,8 @@ _DECOUPLED = 4  # the first so many branches also get starts from `decouple`
 _LARGEST_CUBIC = 500  # coefficients
 _CUBIC_RIDGE = 1e-4  # as a share of the diagonal
 _BRIEF = 0.02  # its effort
-_WEAKER = 0.99  # the first factor on feedback that is not stable
-
-
-def linear_start(objective: Objective, degree: int) -> Parameters:
-    """The best linear predictor of one step, with its poles drawn inwards until it is stable."""
-    problem = objective.problem
-    white = problem.white(problem.measured)
-    free = ~problem.is_given
-    points = np.vstack([np.ones(white.shape[1]), white])[:, free]
-    linear = np.linalg.lstsq(points.T, problem.measured[:, free].T)[0].T
-    model = Parameters(
-        linear, np.zeros((0, len(white))), np.zeros((0, degree - 1)), np.zeros((0, len(linear)))
-    )
-    delays = np.pad(problem.lags.delays, (0, len(problem.driving)))
-    factor = _WEAKER
-    colouring = np.linalg.pinv(problem.whitening)
-    while not all(run.error(run.run(model)) < 10 for run in objective.runs) and factor > 1e-9:
-        linear[:, 1:] = linear[:, 1:] @ problem.whitening * factor**delays @ colouring
-        factor *= factor
-    return model
+_EACH_START = 5e8  # operations
+_EACH_COEFFICIENT = 8e6
 
 
 def new_branches(fit: FreeRun, seed: int) -> list[Parameters]:
@@ -48,10 +30,7 @@ def new_branches(fit: FreeRun, seed: int) -> list[Parameters]:
     inputs, outputs = _candidates(problem, model, seed)
     if not np.isfinite(run).all():  # nothing can be said for any
         return [model.plus(inputs[0], outputs[0])]
-    if (
-        model.branches < _DECOUPLED
-        and tables.count(len(problem.whitening) + 1, 3) * len(run) <= _LARGEST_CUBIC
-    ):
+    if _cubic_size(fit):
         inputs, outputs = map(np.vstack, zip((inputs, outputs), _decoupled(fit), strict=True))
     terms = (
         hermite(inputs @ problem.white(run), model.degree)[:, :, None]
@@ -62,6 +41,18 @@ def new_branches(fit: FreeRun, seed: int) -> list[Parameters]:
     residual = (problem.measured - run).reshape(-1, 1)
     gains = np.sum(_fitted(new, residual) * (new @ residual), axis=(1, 2))
     return [model.plus(inputs[at], outputs[at]) for at in np.argsort(-gains)]
+
+
+def work_of_starts(fit: FreeRun) -> float:
+    """Return about the operations that `new_branches` takes."""
+    return _EACH_START + _EACH_COEFFICIENT * _cubic_size(fit)
+
+
+def _cubic_size(fit: FreeRun) -> int:
+    """The number of coefficients of the cubic that `decouple` is to be given, or zero if it is not asked."""
+    problem = fit.objective.problem
+    size = tables.count(len(problem.whitening) + 1, 3) * len(problem.measured)
+    return size if fit.model.branches < _DECOUPLED and size <= _LARGEST_CUBIC else 0
 
 
 def _candidates(problem: Problem, model: Parameters, seed: int) -> tuple[HostArray, HostArray]:

@@ -156,6 +156,27 @@ def test_identify(run, rng):
     assert "saved result" in run("decompose model.mat")[2]
 
 
+def test_identify_chooses_lags_tests_the_model_and_writes_its_code(run, rng):
+    for name, offset in (("train.csv", 0), ("test.csv", 0.125)):
+        u = rng.uniform(-1, 1, 300)
+        y = scipy.signal.lfilter([0, 0, 0, 1], [1, -0.5], u)
+        pd.DataFrame({"u": u, "y": y + offset * (np.arange(300) >= 3)}).to_csv(name, index=False)
+    line = "identify train.csv --inputs u --outputs y --input-lags auto --output-lags auto"
+    code, out, _ = run(f"{line} --test test.csv --code model.py")
+    assert code == 0 and "lags: y 1; u 3" in out and "free run: 0.125 in y" in out
+    names = {}
+    exec(Path("model.py").read_text(), names)
+    np.testing.assert_allclose(np.ravel(names["simulate"](u, y[:3])), y, atol=1e-8)
+    assert ".c" in run(f"{line} --code model.txt")[2]
+
+
+def test_identify_tells_of_gaps_in_a_column_of_times(run, rng):
+    u = rng.uniform(-1, 1, 300)
+    table = pd.DataFrame({"time": 0.5 * np.arange(300), "u": u, "y": scipy.signal.lfilter([1], [1, -0.5], u)})
+    table.drop([40, 41, 200]).to_csv("gaps.csv", index=False)
+    assert "gaps before line 42" in run("identify gaps.csv --inputs u --outputs y --branches 0")[2]
+
+
 @pytest.mark.parametrize("command", arguments._EXAMPLES)
 def test_each_help_has_an_example_that_parses(capsys, command):
     with pytest.raises(SystemExit):
