@@ -48,10 +48,10 @@ def simulated(seed, voxels, b_value, snr, fanning=0.3, shares=SHARES):
     return model.fit(np.hypot(signals + noise[0], noise[1])).shm_coeff, truth
 
 
-def scores(peaks, truth):
+def scores(peaks, truth, within=WITHIN):
     """For each voxel: success, which is the right count with every fibre found; extra peaks; missing ones."""
     lengths = np.linalg.norm(peaks, axis=-1, keepdims=True)
-    is_near = np.abs(truth @ (peaks / np.where(lengths > 0, lengths, 1)).mT) > np.cos(np.radians(WITHIN))
+    is_near = np.abs(truth @ (peaks / np.where(lengths > 0, lengths, 1)).mT) > np.cos(np.radians(within))
     matched = np.minimum(is_near.any(axis=2).sum(axis=1), is_near.any(axis=1).sum(axis=1))
     extra, missing = (lengths[..., 0] > 0).sum(axis=1) - matched, truth.any(axis=2).sum(axis=1) - matched
     return (extra == 0) & (missing == 0), extra, missing

@@ -113,6 +113,17 @@ def build_parser() -> argparse.ArgumentParser:
     peaks.add_argument(
         "--threshold", type=float, default=0.1, help="the least share of the strongest fibres (0.1)"
     )
+    peaks.add_argument(
+        "--response",
+        metavar="FILE.json",
+        help="what single fibres look like: read if the file exists, and otherwise learnt and written to it",
+    )
+    peaks.add_argument(
+        "--no-tissue-rules",
+        dest="tissue_rules",
+        action="store_false",
+        help="also give peaks to voxels that look like grey matter, fluid or background",
+    )
     peaks.add_argument("--counts", metavar="OUT", help="also write an image of each voxel's number of fibres")
     _add_plot(peaks, "the middle slice")
     peaks.add_argument("--plane", choices=PLANES, default="axial", help="of that slice")

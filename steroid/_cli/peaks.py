@@ -1,8 +1,10 @@
 """`steroid peaks`: from an image of spherical harmonics to one of fibres, with three volumes for each."""
 
+import json
 from argparse import Namespace
 from collections import Counter
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,10 @@ from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress
 from steroid._io import volumes
-from steroid._io.save import writable
-from steroid._mri.api import checked_finder, plot
-from steroid._mri.fibres import MOST_FIBRES
+from steroid._io.save import replacing, writable
+from steroid._mri.api import checked_finder, checked_harmonics, plot
+from steroid._mri.fibres import MOST_FIBRES, Response
+from steroid._mri.response import PASSES, checked_response, learnt_response
 
 PLANES = ("sagittal", "coronal", "axial")  # across the scanner's x, y and z
 
@@ -29,21 +32,27 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, Any]:
     count = whole_number(options.count, "--count", most=MOST_FIBRES)
     picture = picture_path(options.plot)
     count_map = options.counts and writable(options.counts, volumes.SUFFIXES)
+    response_path = options.response and writable(options.response, (".json",))
+    stored = _stored_response(response_path) if response_path and response_path.exists() else None
     counts = Counter[str]()
     fibres = np.zeros(MOST_FIBRES + 1, int)
     with ExitStack() as stack:
         voxels = Voxels(options, stack, 4)
         image = voxels.image
         rotation = conventions.to_scanner(voxels.image.affine)
-        tuning = options.sensitivity, options.separation, options.threshold
-        finder = checked_finder(
-            image.width, conventions.basis, conventions.kind, *tuning, voxels.backend, options.workers
+        harmonics = checked_harmonics(
+            image.width, conventions.basis, conventions.kind, voxels.backend, options.workers
         )
+        tuning = options.sensitivity, options.separation, options.threshold, options.tissue_rules
+        finder = checked_finder(harmonics, *tuning)
         draft = stack.enter_context(volumes.writing(voxels.output, image, 3 * count))
         count_draft = count_map and stack.enter_context(volumes.writing(count_map, image, None))
         shown = _Slice(image, PLANES.index(options.plane), count) if picture else None
-        progress = stack.enter_context(Progress(show_progress, 2 * image.voxels, " voxels"))
-        response = finder.response(rows for _, _, rows in voxels.runs(progress, Counter()))
+        passes = 1 if stored else 1 + PASSES
+        progress = stack.enter_context(Progress(show_progress, passes * image.voxels, " voxels"))
+        response = stored or learnt_response(
+            harmonics, lambda: (rows for _, _, rows in voxels.runs(progress, Counter()))
+        )
         for run, chosen, rows in voxels.runs(progress, counts):
             found = np.zeros((len(chosen), MOST_FIBRES, 3))
             found[chosen] = finder.peaks(rows, response)
@@ -57,8 +66,24 @@ def write_peaks(options: Namespace, show_progress: bool) -> dict[str, Any]:
                 shown.add(run, found[:, :count])
     if picture and shown:
         save_picture(picture, plot(shown.peaks, image.affine, axis=shown.axis))
-    learnt = {"strongest": response.weight, "single_residual": response.residual, "fibres": fibres.tolist()}
+    if response_path and not stored:
+        with replacing(response_path) as file:
+            file.write(json.dumps(response._asdict(), indent=2).encode())
+    learnt = {
+        "strongest": response.strongest,
+        "single_residual": response.fanning,
+        "response": response._asdict(),
+        "response_was_read": stored is not None,
+        "fibres": fibres.tolist(),
+    }
     return dict(counts) | learnt | conventions._asdict() | {"output_frame": "scanner"}
+
+
+def _stored_response(path: Path) -> Response:
+    try:
+        return checked_response(json.loads(path.read_bytes()))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is no response: {error}; name a new file to learn one") from None
 
 
 class _Slice:

@@ -53,9 +53,11 @@ def summarize_image(found: dict[str, Any], seconds: float) -> str:
         + listed(masked="outside the mask", empty="empty", not_finite="skipped for NaN or infinity"),
     }
     if "fibres" in found:
-        learnt = f"the strongest fibres are {found['strongest']:.3g} long, and one term may leave "
-        learnt += f"{found['single_residual']:.0%} of a single one"
-        facts["learnt"] = learnt if found["strongest"] else "nothing, since no voxel has a dominant fibre"
+        learnt = f"the strongest fibres are {found['strongest']:.3g} long; a single one is "
+        learnt += f"{found['response']['width']:.0f} degrees wide, and one term leaves "
+        learnt += f"{found['single_residual']:.0%} of it"
+        label = "response" if found["response_was_read"] else "learnt"
+        facts[label] = learnt if found["strongest"] else "nothing, since no voxel has a dominant fibre"
         names = ("none", "one", "two", "three")
         facts["fibres"] = ", ".join(
             f"{name} in {voxels:,}" for name, voxels in zip(names, found["fibres"], strict=True)

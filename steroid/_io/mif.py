@@ -45,8 +45,11 @@ class MifHeader(NamedTuple):
         if name != "." or not offset:
             raise ValueError("its numbers are in another file; join them with mrconvert")
         affine = np.eye(4)
+        sizes = np.array(fields["vox"][0][:3], float)
+        # Without a transform, MRtrix puts the middle of the image at the origin.
+        affine[:3, 3] = -(np.array(shape[:3]) - 1) / 2 * sizes
         affine[:3] = np.array(fields.get("transform", affine)[:3], float).reshape(3, 4)
-        affine[:3, :3] *= np.array(fields["vox"][0][:3], float)
+        affine[:3, :3] *= sizes
         shift, factor = map(float, fields.get("scaling", [["0", "1"]])[0])
         is_reversed = tuple(rank.startswith("-") for rank in layout)
         return cls(

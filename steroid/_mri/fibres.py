@@ -1,160 +1,88 @@
 """The fibres of each voxel: non-negative terms of its moment of order 4, as many as earn their place.
 
-Real fibres fan out, so one more term always lowers the residual, and a fan passes for a narrow crossing. Two
-things tell them apart. Between crossing fibres the distribution has a valley. And where the crossing is too
-narrow for that, one term leaves more than it does in the image's own single fibres. A first pass over the
-image learns how much that is, and how strong its strongest fibres are.
+Deconvolution leaves each fibre as a lobe, whose width depends on the pipeline. Once that blur is undone, a
+fibre is one term in any image, and one rule serves for all: a further term must lower the residual by a fixed
+amount, plus a share of what the image's single fibres leave. Real fibres also fan out, and a fan passes for a
+narrow crossing. So a second term also needs a valley between the two, or else one term must leave more than
+it does in the image's single fibres.
 """
 
-from collections import Counter
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from steroid._core.arrays import HostArray, chunks, norm
-from steroid._core.context import Context
-from steroid._core.memory import Budget
-from steroid._core.progress import Progress
-from steroid._core.threads import default_workers, in_threads
-from steroid._core.workspace import Workspace
-from steroid._low_rank import initialisers
-from steroid._low_rank.fit import Fit
-from steroid._low_rank.refine import refine
-from steroid._tensor import tables
-from steroid._tensor.harmonics import degree_of, from_entries, to_entries
-from steroid._tensor.packed import Packed
-from steroid._tensor.space import Space, normalized
-from steroid._tensor.terms import leading_signs
+from steroid._core.arrays import HostArray, divide
+from steroid._mri.voxels import Harmonics, Moments, Terms
 
 MOST_FIBRES = 3
-_ORDER = 4  # of the fits
-_SHARPEST = 8  # the order of the search for valleys
 
-# These were tuned on simulated images and a real one; bench/crossings.py scores them on others.
-# A second and a third term must lower the relative residual by so much, plus this share of a single fibre's.
-_GAINS = ((0.09, 0.2), (0.11, 0.3))
+# These were tuned on simulated images and real ones; bench/crossings.py scores them on others. Lower values
+# of the first three find more crossings, and more false peaks with them.
+_GAINS = (0.06, 0.15)  # a second and a third term must lower the residual by so much
+_OF_FANNING = 0.55  # and by this share of the residual of a typical single fibre
 _WIDER = 2.2  # times that residual: no fan leaves more
-_BROADEST_SINGLE = 0.25  # the most that it is believed to be, in case the image has no single fibre
-_CLEAN = 0.2  # two terms that leave this share of one term's residual are no fan
-_SINGLE_QUANTILE = 0.1  # the quantile of white matter's residuals that is taken for a single fibre's
-_WHITE = 0.4  # white matter has this share of the strongest weight
-# The dominant term has a fifth of an isotropic voxel's mass, and a third with three fibres at right angles.
-_ISOTROPIC = 0.28
-_DIFFUSE = 0.45
-_NOISE = 1.5  # no fibre has more than all of it
-_GREY = 0.33  # of the strongest weight: a diffuse voxel below this is grey matter
-_CHUNK = 4096  # voxels, which stay in the cache
-_PER_OCTAVE = 64  # bins for the weights
-_LEVELS = 500  # bins for the residuals
+_CLEAN = 0.05  # two terms that leave this share of one term's residual are no fan
+# Tissue without fibres has less than this share of a typical fibre's anisotropy. A higher share empties more
+# crossings, and a lower one fills grey matter with peaks.
+_GREY = 0.27
+# Degree 4 counts for this much in that, since deconvolution amplifies its noise.
+_TRUST_IN_FOURTH = 0.46
+# Three fibres at right angles have little anisotropy too, but their terms leave less than this residual.
+_EXPLAINED = 0.08
+# A distribution that is nowhere negative has no more anisotropy than mass. With this many times more, it is
+# the noise of the background.
+BACKGROUND = 1.6
 
 
 class Response(NamedTuple):
-    """What an image's single fibres look like."""
+    """What an image's single fibres look like. Weights are in the units of the image."""
 
-    weight: float  # of the strongest; zero if the image has none
-    residual: float
+    strongest: float  # the weight of the strongest fibres; zero if the image has none
+    typical: float  # that of a typical single fibre
+    width: float  # the standard deviation of the sharpest lobes, in degrees
+    fanning: (
+        float  # the residual that one term leaves in a typical single fibre, for its fanning and its noise
+    )
 
 
 class Finder(NamedTuple):
-    basis: str
-    kind: str
-    sensitivity: float
-    separation: float  # degrees
-    threshold: float
-    backend: str
-    workers: int | None
-
-    def response(self, runs: Iterable[HostArray]) -> Response:
-        """From all rows of coefficients. A histogram does not depend on their order, or on how they come."""
-        histogram: Counter[int] = Counter()
-        for rows in runs:
-            moments = self._moments(rows)
-            lengths, _, residuals = self._terms(moments, 1)
-            weights = lengths[:, 0]
-            masses = _masses(moments)
-            is_clear = (weights > _DIFFUSE * masses) & (weights < _NOISE * masses)
-            octaves = np.round(_PER_OCTAVE * np.log2(weights[is_clear]))
-            bins = octaves * _LEVELS + np.minimum(_LEVELS * residuals[is_clear], _LEVELS - 1) // 1
-            histogram.update(dict(zip(*np.unique(bins.astype(int), return_counts=True), strict=True)))
-        if not histogram:
-            return Response(0.0, _BROADEST_SINGLE)
-        bins, counts = np.array(sorted(histogram.items(), reverse=True)).T
-        weights = 2 ** (bins // _LEVELS / _PER_OCTAVE)
-        residuals = (bins % _LEVELS + 0.5) / _LEVELS
-        # Going down by the root of the count passes a few outliers, and does not reach a large background.
-        strongest = weights[np.searchsorted(np.cumsum(counts), counts.sum() ** 0.5 / 2)]
-        white = np.where(weights > _WHITE * strongest, counts, 0)
-        single = np.quantile(residuals, _SINGLE_QUANTILE, method="inverted_cdf", weights=white)
-        return Response(float(strongest), min(float(single), _BROADEST_SINGLE))
+    harmonics: Harmonics
+    sensitivity: float = 1.0
+    separation: float = 25.0  # degrees
+    threshold: float = 0.1
+    tissue_rules: bool = True
+    wider: float = _WIDER
 
     def peaks(self, rows: HostArray, response: Response) -> HostArray:
         """For rows (B, N) of coefficients, the fibres (B, 3, 3): longest first, and zero where absent."""
-        moments = self._moments(rows)
+        moments = self.harmonics.moments(rows).sharpened(np.radians(response.width))
+        least = self.threshold * response.strongest
         found = np.zeros((len(rows), MOST_FIBRES, 3))
-        lengths, units, residuals = self._terms(moments, 1)
-        masses = _masses(moments)
-        weights = lengths[:, 0]
-        least = self.threshold * response.weight
-        is_grey = (weights < _DIFFUSE * masses) & (weights < _GREY / self.sensitivity * response.weight)
-        is_directed = (weights > _ISOTROPIC * masses) & (weights < _NOISE * masses)
-        [going] = np.nonzero((weights > least) & is_directed & ~is_grey)
-        found[going, :1] = (lengths[..., None] * units)[going]
-        residuals = residuals[going]
-        for rank, (gain, share) in enumerate(_GAINS, start=2):
-            gain = (gain + share * response.residual) / self.sensitivity
-            going = going[residuals > gain]
-            before = residuals[residuals > gain]
-            lengths, units, residuals = self._terms(moments[going], rank)
-            is_better = (before - residuals > gain) & (lengths[:, -1] > least) & self._are_apart(units)
+        left = np.ones(len(rows))  # the residual of the terms in `found`
+        tried = np.arange(len(rows))
+        before = np.ones(len(rows))
+        for rank in range(1, MOST_FIBRES + 1):
+            gain = self._gain(rank, response)
+            can_gain = before > gain
+            tried = tried[can_gain]
+            before = before[can_gain]
+            terms = self.harmonics.terms(moments.take(tried), rank)
+            lengths = _lengths(terms.weights, moments.take(tried).masses)
+            is_better = (before - terms.residuals > gain) & (lengths[:, -1] > least)
+            is_better &= self._are_apart(terms.units)
             if rank == 2:
-                may_fan = (before < _WIDER / self.sensitivity * response.residual) & (
-                    residuals > _CLEAN * before
-                )
-                [doubtful] = np.nonzero(is_better & may_fan)
-                is_better[doubtful] = self._has_valley(rows[going[doubtful]], units[doubtful])
-            going = going[is_better]
-            residuals = residuals[is_better]
-            found[going, :rank] = (lengths[..., None] * units)[is_better]
+                is_better &= self._is_no_fan(rows[tried], terms, before, response)
+            found[tried[is_better], :rank] = (lengths[..., None] * terms.units)[is_better]
+            left[tried[is_better]] = terms.residuals[is_better]
+            before = terms.residuals
+        if self.tissue_rules:
+            found[self._has_no_fibre(moments, left, response)] = 0
         return found
 
-    def _entries(self, rows: HostArray, order: int, kind: str) -> HostArray:
-        """Those of a tensor of the fibres' distribution."""
-        matrix = to_entries(order, self.basis, kind)
-        size = tables.count(3, order)
-        if self.kind == "form":  # a fibre is a power of the data's own degree, which has to be sharpened
-            degree = degree_of(rows.shape[1])
-            sharpening = to_entries(degree, self.basis, "form") @ from_entries(degree, self.basis, "moment")
-            matrix = np.diagonal(sharpening)[:size, None] * matrix
-        entries: HostArray = rows[:, :size] @ matrix
-        return entries
-
-    def _moments(self, rows: HostArray) -> HostArray:
-        return self._entries(rows, _ORDER, "moment")
-
-    def _terms(self, moments: HostArray, rank: int) -> list[HostArray]:
-        """The weights (B, rank), falling, their vectors (B, rank, 3), and the relative residuals (B,).
-
-        This is `low_rank` without its bounds and last digits, which would take most of the time.
-        """
-        ws = Workspace.of(moments).using(self.backend)
-        space = Space(ws, 3, _ORDER)
-        context = Context(ws.default_tol, 1.0, Budget(), Progress())
-
-        def on_chunk(some: slice) -> tuple[HostArray, ...]:
-            targets, peaks, norms = normalized(space, ws.arranged(moments[some], 3 * rank))
-            fit = Fit.empty(Packed.of(space, targets), True, context)
-            starts = initialisers.grid_with_alternatives(fit, rank)
-            fit = refine(
-                fit, starts if rank > 1 else starts._replace(vectors=starts.vectors[: len(fit)])
-            ).heaviest(rank)
-            return fit.weights * norms * peaks, (fit.vectors * leading_signs(ws, fit.vectors)).mT, fit.error
-
-        slices = chunks(len(moments), _CHUNK)
-        workers = self.workers or default_workers()
-        parts = in_threads(on_chunk, slices, workers, context.progress, alone=min(workers, len(slices)) > 1)
-        nothing = np.zeros((0, rank)), np.zeros((0, rank, 3)), np.zeros(0)
-        return [np.concatenate(pieces) for pieces in zip(nothing, *parts, strict=True)]
+    def _gain(self, rank: int, response: Response) -> float:
+        if rank == 1:  # the first of three fibres at right angles explains nothing by itself
+            return -np.inf
+        return (_GAINS[rank - 2] + _OF_FANNING * response.fanning) / self.sensitivity
 
     def _are_apart(self, units: HostArray) -> HostArray:
         first, second = np.triu_indices(units.shape[1], 1)
@@ -162,24 +90,25 @@ class Finder(NamedTuple):
         are_apart: HostArray = np.all(cosines <= np.cos(np.radians(self.separation)), axis=1)
         return are_apart
 
-    def _has_valley(self, rows: HostArray, units: HostArray) -> HostArray:
-        """Whether the distribution is lower halfway between two peaks than at either."""
-        first, second = units.swapaxes(0, 1)
-        halfway = first + np.copysign(1, np.vecdot(first, second))[:, None] * second
-        halfway /= norm(halfway, keepdims=True)
-        order = min(degree_of(rows.shape[1]), _SHARPEST)
-        form = self._entries(rows, order, "form") * tables.scales(3, order) ** 2
-        heights = np.vecdot(
-            np.stack([halfway, first, second])[..., tables.indices(3, order)].prod(axis=-1), form
-        )
-        has_valley: HostArray = heights[0] < heights[1:].min(axis=0)
-        return has_valley
+    def _is_no_fan(self, rows: HostArray, two: Terms, one_leaves: HostArray, response: Response) -> HostArray:
+        is_wide = one_leaves > self.wider / self.sensitivity * response.fanning
+        is_no_fan: HostArray = is_wide | (two.residuals < _CLEAN * one_leaves)
+        is_no_fan[~is_no_fan] = self.harmonics.has_valley(rows[~is_no_fan], two.units[~is_no_fan])
+        return is_no_fan
+
+    def _has_no_fibre(self, moments: Moments, residuals: HostArray, response: Response) -> HostArray:
+        # Undoing the blur amplified the noise again, by exp(10 width^2). Half of that exponent is taken back.
+        trust = _TRUST_IN_FOURTH * np.exp(-5 * np.radians(response.width) ** 2)
+        least = _GREY / self.sensitivity * (response.typical or moments.masses)
+        is_grey = np.hypot(moments.anisotropy(2), trust * moments.anisotropy(4)) < least
+        is_crossing = (residuals < _EXPLAINED) & (moments.anisotropy(2, 4) > least)
+        is_background = moments.anisotropy(2, 4) > BACKGROUND * moments.masses
+        has_no_fibre: HostArray = is_background | (is_grey & ~is_crossing)
+        return has_no_fibre
 
 
-def _masses(moments: HostArray) -> HostArray:
-    """The distributions' integrals, which are the moments' traces."""
-    exponents = tables.exponents_of(tables.indices(3, _ORDER), 3)
-    is_fourth_power = exponents.max(axis=1) == 4
-    is_square = np.all(exponents % 2 == 0, axis=1)
-    masses: HostArray = moments @ np.select([is_fourth_power, is_square], [1, 2])
-    return masses
+def _lengths(weights: HostArray, masses: HostArray) -> HostArray:
+    """The weights (B, rank), scaled down where they would sum to more than the whole distribution."""
+    shares = divide(masses, weights.sum(axis=1))
+    lengths: HostArray = weights * np.where(masses > 0, np.minimum(shares, 1), 1)[:, None]
+    return lengths

@@ -247,3 +247,74 @@ def test_a_broad_fan_without_a_valley_is_one_fibre():
 def test_a_weak_and_diffuse_voxel_is_grey_matter():
     grey = 0.6 * (0.25 * harmonics(X) + 0.75 * ISOTROPIC)
     assert counts(peaks(np.array([grey, harmonics(Z)]))) == [0, 1]
+    assert counts(peaks(np.array([grey, harmonics(Z)]), tissue_rules=False)) == [1, 1]
+
+
+def blurred(coefficients, degrees):
+    orders = np.repeat([0, 2, 4, 6, 8], [1, 5, 9, 13, 17])
+    return coefficients * np.exp((0.005 - np.radians(degrees) ** 2 / 2) * orders * (orders + 1))
+
+
+@pytest.mark.parametrize("width", [4, 10, 15])
+@pytest.mark.parametrize("density", [0.95, 0.75])
+def test_crossings_are_found_beside_stronger_single_fibres_at_any_width(width, density):
+    crossings = density * harmonics(TURN).mean(axis=0), density * harmonics(turned([0, 35])).mean(axis=0)
+    image = blurred(np.vstack([*crossings, harmonics(turned(np.arange(20)))]), width)
+    assert steroid.mri.response(image, basis="tournier07")["width"] == pytest.approx(width, abs=0.01)
+    found = peaks(image)
+    assert counts(found[:3]) == [3, 2, 1]
+    np.testing.assert_allclose(np.linalg.norm(found[0], axis=1), density / 3, rtol=0.01)
+    np.testing.assert_allclose(np.sort(np.abs(found[1, :2, 1])), [0, density / 2 * turned(35)[1]], atol=0.01)
+
+
+def test_the_fibercup_has_few_empty_voxels_and_its_peaks_lie_in_the_slice():
+    found = peaks(np.load(shared_data("fibercup.npz"))["fod"])
+    lengths = np.linalg.norm(found, axis=-1)
+    is_astray = np.abs(found[..., 2]) > lengths / 2
+    assert np.mean(lengths[:, 0] == 0) <= 0.03
+    assert is_astray[:, 0].mean() < 0.06 and is_astray.sum() < 0.2 * np.sum(lengths > 0)
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "by_fod2fixel"),
+    [("csd_b3000", (0.89, 0.64)), ("csd_b1000", (0.80, 0.49)), ("msmt", (0.91, 0.69))],
+)
+def test_bundles_after_each_pipeline(pipeline, by_fod2fixel):
+    data = np.load(shared_data("bundles.npz"))
+    count = data["count"]
+    found = peaks(data[pipeline])
+    units = found / np.linalg.norm(found, axis=-1, keepdims=True).clip(1e-30)
+    matched = np.sum(np.abs(data["directions"] @ units.mT).max(axis=2) > np.cos(np.radians(20)), axis=1)
+    is_right = (counts(found) == count) & (matched >= count)
+    assert is_right[count > 0].mean() > by_fod2fixel[0] and is_right[count == 2].mean() > by_fod2fixel[1]
+    assert is_right[count == 0].mean() > 0.98
+
+
+def test_with_a_response_a_crop_gets_the_peaks_of_the_whole(rng):
+    image = np.tile(VOXELS, (40, 1)) * rng.uniform(0.05, 1, (200, 1)) + 0.01 * rng.standard_normal((200, 45))
+    learnt = json.loads(json.dumps(steroid.mri.response(image, basis="tournier07")))
+    faint = image[:, 0] < 0.1
+    np.testing.assert_allclose(peaks(image[faint], response=learnt), peaks(image)[faint], atol=1e-6)
+    assert counts(peaks(image[faint])) != counts(peaks(image)[faint])
+    with pytest.raises(InputError, match="width must be a number from 0 to 18"):
+        peaks(image, response=learnt | {"width": 90})
+
+
+def test_the_command_writes_a_response_and_then_reads_it(run, fibres):
+    write_mif("whole.mif", harmonics(fibres), "+0,+1,+2,+3")
+    write_mif("faint.mif", 0.2 * harmonics(fibres), "+0,+1,+2,+3")
+    assert "learnt" in run("peaks whole.mif -o a.nii --response study.json")[1]
+    written = Path("study.json").read_text()
+    out = run("peaks faint.mif -o b.nii --response study.json")[1]
+    assert "none in 60" in out and "learnt" not in out and Path("study.json").read_text() == written
+    assert "one in 60" in run("peaks faint.mif -o b.nii --response study.json --no-tissue-rules")[1]
+    Path("other.json").write_text("[1, 2]")
+    assert "is no response" in run("peaks faint.mif -o b.nii --response other.json")[2]
+
+
+def test_an_mrtrix_image_without_a_transform_is_centred(run, fibres):
+    """So does `Transform::get_default` in MRtrix."""
+    write_mif("a.mif", harmonics(fibres), "+0,+1,+2,+3")
+    Path("a.mif").write_bytes(Path("a.mif").read_bytes().replace(b"transform:", b"something:"))
+    assert run("peaks a.mif -o peaks.nii")[0] == 0
+    np.testing.assert_allclose(nibabel.load("peaks.nii").affine[:3, 3], [-3, -2.5, -6])
