@@ -49,6 +49,15 @@ def noisy(rng, condition):
     return signals + noise * signals.std() / noise.std() / 10**0.25, mixing
 
 
+def little_kurtosis(rng):
+    """Seven sources that swell and fade, four of them hardly. Each sensor has 30% noise."""
+    loudness = np.exp(rng.standard_normal((36, 7)) * [0.9, 0.45, 0.35, 0.15, 0.1, 0.05, 0])
+    sources = rng.standard_normal((36_000, 7)) * np.repeat(loudness, 1000, axis=0)
+    mixing = mixing_matrix(rng, 7, 7, 3)
+    signals = sources / sources.std(axis=0) @ mixing.T
+    return signals + 0.3 * signals.std(axis=0) * rng.standard_normal(signals.shape), mixing
+
+
 def bursts(rng):
     mixing = mixing_matrix(rng, 4, 6, 10)
     return (rng.random((100_000, 6)) < 0.1) * rng.laplace(size=(100_000, 6)) @ mixing.T, mixing
@@ -66,6 +75,7 @@ CASES = {
     "Noise, condition 3": lambda rng: noisy(rng, 3),
     "Noise, condition 10": lambda rng: noisy(rng, 10),
     "Noise, condition 100": lambda rng: noisy(rng, 100),
+    "Noise, little kurtosis": little_kurtosis,
     "Six bursty sources, four sensors": bursts,
 }
 

@@ -30,8 +30,8 @@ def test_page(page, tmp_path, monkeypatch):
                     assert main(shlex.split(line)[2:]) == 0
                 else:
                     subprocess.run(line.removeprefix("$ "), shell=True, check=True, capture_output=True)
-        else:  # the set-up commands, which are what runs this test
-            assert (page.name, language) == ("README.md", "sh")
+        else:  # the set-up commands, which are what runs this test; and the lines that need MNE
+            assert (page.name, language) in [("README.md", "sh"), ("sources.md", "py")]
     for target in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", re.sub(r"`[^`]*`", "", text)):
         assert (page.parent / target).exists()
 

@@ -149,10 +149,9 @@ def test_a_sensor_that_varies_only_by_round_off_is_constant(rng):
 
 
 def test_a_step_of_the_likelihood_cannot_make_the_unmixing_singular(rng, monkeypatch):
-    monkeypatch.setattr(separation, "_STEPS", 1)
     alike = np.eye(12) + 3
     white = rng.standard_normal((12, 4000))
-    moved, _ = separation.polished(white, alike)
+    moved = separation.polished(white, alike, 1).unmixing
     step = moved @ np.linalg.inv(alike / (alike @ white).std(axis=1, keepdims=True)) - np.eye(12)
     assert np.linalg.norm(step, 2) < 0.51
 

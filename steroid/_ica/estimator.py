@@ -13,12 +13,14 @@ from steroid._core.errors import AmbiguityWarning, InputError
 from steroid._core.progress import warn
 from steroid._core.workspace import on_host
 from steroid._ica.separation import (
+    are_repeatable,
+    completed,
     cumulant_directions,
     nongaussianity,
     orthogonal_directions,
     polished,
-    whitened,
 )
+from steroid._ica.whitening import whitened
 
 _FLOATS = [np.float64, np.float32]
 _SPARE = 2  # times the sources: with noise, they need not lie in the first principal components
@@ -37,8 +39,13 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         n (n + 1) / 2. For more sources than sensors, `mixing_` is right but `transform` gives only the best
         linear guess at each, with some of the others in it.
     noisy : bool
-        Allow for Gaussian noise of any covariance, which would otherwise bias `mixing_`. The sources must
-        then have a kurtosis, and be at most 40. Their share of the noise stays in what `transform` gives.
+        Allow for Gaussian noise of any covariance, which would otherwise bias `mixing_`. There may then be at
+        most 40 sources, and one with too little kurtosis gets the default's estimate. Their share of the
+        noise stays in what `transform` gives.
+    max_iter : int
+        The most steps on the likelihood.
+    random_state : optional
+        Has no effect, since nothing is drawn at random. It lets code for `FastICA` run.
 
     Attributes
     ----------
@@ -47,13 +54,16 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     components_ : ndarray, shape (n_components, n_features)
         What takes centred signals to sources of unit variance.
     mean_ : ndarray, shape (n_features,)
+    n_iter_ : int
+        The steps taken on the likelihood, or 1 if the cumulant was enough.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
     Warns
     -----
     AmbiguityWarning
-        If a component cannot be told from Gaussian, or the data's rank is below `n_components`.
+        If several components cannot be told from Gaussian, or with `noisy` have too little kurtosis. If the
+        data's rank is below `n_components`, or is in doubt.
     ConvergenceWarning
         If the likelihood has not settled.
 
@@ -67,9 +77,22 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     array([1., 2.])
     """
 
-    def __init__(self, n_components: int | None = None, *, noisy: bool = False) -> None:
+    # These serve a pickle of release 0.2, which does not have them.
+    max_iter = 100
+    random_state = None
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        noisy: bool = False,
+        max_iter: int = 100,
+        random_state: Any = None,
+    ) -> None:
         self.n_components = n_components
         self.noisy = noisy
+        self.max_iter = max_iter
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the mixing of signals X (n_samples, n_features). `y` is ignored."""
@@ -78,32 +101,61 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         whitening, usual = whitened(signals, float(np.finfo(data.dtype).eps))
         rank = len(whitening.sizes)
         count = self._count(rank)
+        if whitening.doubtful_count and count > rank - whitening.doubtful_count:
+            warn(
+                f"the last {whitening.doubtful_count} of the signals' {rank} dimensions are as faint as the "
+                f"round-off of float32; if they were ever stored so, set n_components="
+                f"{rank - whitening.doubtful_count} or less",
+                AmbiguityWarning,
+            )
         is_noisy = flag(self.noisy, "noisy")
+        whole_number(self.max_iter, "max_iter")
         dim = min(rank, _SPARE * count, max(count, _LARGEST_CUMULANT)) if is_noisy else min(rank, count)
         white = whitening.applied(usual, dim)
-        if is_noisy or count > dim:
-            if dim > _LARGEST_CUMULANT:
-                raise InputError(
-                    f"with noise, or more sources than sensors, the limit is {_LARGEST_CUMULANT} dimensions, "
-                    f"not {dim}; lower n_components"
-                )
-            mixing = cumulant_directions(white, count)
-            unmixing = np.linalg.pinv(mixing)
-        else:
-            unmixing, has_settled = polished(white, orthogonal_directions(white))
-            mixing = np.linalg.pinv(unmixing)
-            if not has_settled:
-                warn("the likelihood has not settled; lower n_components, or use more samples")
+        mixing = self._by_cumulant(white, count) if is_noisy or count > dim else self._likeliest(white)
+        unmixing = np.linalg.pinv(mixing)
         deviations = np.linalg.norm(unmixing, axis=1)
         mixing = whitening.backward(dim) @ mixing * deviations
         standard = divide(mixing, whitening.spreads[:, None])
         order = np.argsort(-np.linalg.norm(standard, axis=0), kind="stable")
         signs = np.sign(standard[np.abs(standard).argmax(axis=0), np.arange(count)])
         unmixing = (unmixing * (signs / deviations)[:, None])[order]
-        _warn_of_gaussians(unmixing @ white)
+        if not is_noisy:
+            _warn_of_gaussians(unmixing @ white)
         arrays = (mixing * signs)[:, order], unmixing @ whitening.forward(dim), whitening.mean
         self.mixing_, self.components_, self.mean_ = (array.astype(data.dtype) for array in arrays)
         return self
+
+    def _likeliest(self, white: HostArray) -> HostArray:
+        """The mixing of white signals without noise."""
+        unmixing, self.n_iter_, has_settled = polished(white, orthogonal_directions(white), self.max_iter)
+        if not has_settled:
+            warn("the likelihood has not settled; raise max_iter, lower n_components, or use more samples")
+        return np.linalg.pinv(unmixing)
+
+    def _by_cumulant(self, white: HostArray, count: int) -> HostArray:
+        """The mixing of white signals with noise, or of more sources than signals."""
+        dim = len(white)
+        if dim > _LARGEST_CUMULANT:
+            raise InputError(
+                f"with noise, or more sources than sensors, the limit is {_LARGEST_CUMULANT} dimensions, "
+                f"not {dim}; lower n_components"
+            )
+        self.n_iter_ = 1
+        mixing = cumulant_directions(white, count)
+        if not self.noisy:
+            return mixing
+        is_sound = are_repeatable(white, mixing)
+        if is_sound.all():
+            return mixing
+        message = f"{np.sum(~is_sound)} of {count} sources have too little kurtosis for noisy=True"
+        if count > dim:
+            warn(f"{message}, so their columns may be arbitrary; lower n_components", AmbiguityWarning)
+            return mixing
+        warn(f"{message}, and were estimated as without it; noise may bias their columns", AmbiguityWarning)
+        # An arbitrary column would spoil every source, since each is unmixed so as to cancel the others.
+        likeliest = np.eye(dim, count) @ self._likeliest(white[:count])
+        return completed(mixing[:, is_sound], likeliest)
 
     def transform(self, X: Any) -> HostArray:
         """The sources (n_samples, n_components) of signals (n_samples, n_features)."""
@@ -148,9 +200,11 @@ def _readable(data: Any) -> Any:
 
 
 def _warn_of_gaussians(sources: HostArray) -> None:
-    """The search for sources makes Gaussian ones look less so, the more there are."""
     count = len(sources)
-    if len(gaussian := np.flatnonzero(nongaussianity(sources) < 12 + 6 * count)):
+    # The search for sources makes Gaussian ones look less so, the more there are.
+    gaussian = np.flatnonzero(nongaussianity(sources) < 12 + 6 * count)
+    # A single Gaussian source is what the others leave, so it is known as well as they are.
+    if len(gaussian) > 1:
         listed = ", ".join(map(str, gaussian[:10]))
         if len(gaussian) > 10:
             listed += ", ..."

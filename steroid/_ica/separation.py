@@ -1,4 +1,4 @@
-"""The steps from signals to sources: whiten them, decompose their cumulant, and polish on the likelihood.
+"""From white signals to sources: decompose their cumulant, or maximise the likelihood.
 
 Signals are rows here, so that NumPy's inner loops are long.
 """
@@ -11,64 +11,22 @@ from steroid._core.arrays import HostArray, divide
 from steroid._low_rank.api import low_rank
 from steroid._tensor.symmetric import SymmetricTensor
 
-_OUTLYING = 100  # times the squared radius that nine in ten white samples stay within
-_STEPS = 100
 _LONGEST_STEP = 0.5
 _FAR = 4  # times the mean squared radius
 _POWER_STEPS = ((True, 6), (False, 200))
+# Degrees. A wider angle trusts more of the cumulant, and lets more of its sampling error through.
+_REPEATED = 15
+_FEWEST = 4  # samples for a cumulant of order 4
 _ALIGNED = 0.9999
 _RATES = 0.01, 8.0  # times Newton's step
 _SETTLED = 0.2  # of the gradient's standard error
 _CURVED = 0.02  # added to each source's Fisher information, since a pair of Gaussian ones has no curvature
 
 
-class Whitening(NamedTuple):
-    mean: HostArray  # (n,)
-    spreads: HostArray  # (n,)
-    axes: HostArray  # (n, rank): the principal ones of the standardised signals
-    sizes: HostArray  # (rank,), falling
-
-    @classmethod
-    def of(cls, signals: HostArray, eps: float) -> "Whitening":
-        """In standard units, so that no sensor rules. `eps` is that of the data as they came."""
-        mean = signals.mean(axis=1)
-        peaks = np.abs(signals).max(axis=1)
-        standard = divide(signals - mean[:, None], peaks[:, None])
-        shares = np.sqrt(np.vecdot(standard, standard) / signals.shape[1])
-        shares[shares < 4 * eps] = 0  # a constant sensor
-        standard *= divide(np.ones(1), shares)[:, None]
-        _, sizes, axes = np.linalg.svd(np.linalg.qr(standard.T, mode="r"), full_matrices=False)
-        sizes = sizes / signals.shape[1] ** 0.5
-        axes = axes.T
-        # Round-off is relative to each sensor's peak, and reaches an axis through the sensors in it.
-        noise = 4 * max(eps, 1e-13) * np.linalg.norm(divide(axes, shares[:, None]), axis=0)
-        kept = sizes > np.maximum(noise, 1e-12)
-        return cls(mean, shares * peaks, axes[:, kept], sizes[kept])
-
-    def forward(self, dim: int) -> HostArray:
-        """The matrix (dim, n) from centred signals to the first white ones."""
-        matrix: HostArray = divide(self.axes / self.sizes, self.spreads[:, None]).T[:dim]
-        return matrix
-
-    def backward(self, dim: int) -> HostArray:
-        matrix: HostArray = (self.spreads[:, None] * self.axes * self.sizes)[:, :dim]
-        return matrix
-
-    def applied(self, signals: HostArray, dim: int) -> HostArray:
-        white: HostArray = self.forward(dim) @ (signals - self.mean[:, None])
-        return white
-
-
-def whitened(signals: HostArray, eps: float) -> tuple[Whitening, HostArray]:
-    """The whitening, and the signals without those gross outliers that would rule it."""
-    whitening = Whitening.of(signals, eps)
-    radii = np.sum(whitening.applied(signals, len(signals)) ** 2, axis=0)
-    is_usual = radii <= _OUTLYING * max(np.quantile(radii, 0.9), 0.1 * radii.mean())
-    if is_usual.all():
-        return whitening, signals
-    usual = signals[:, is_usual]
-    cleaner = Whitening.of(usual, eps)
-    return (cleaner, usual) if len(cleaner.sizes) >= len(whitening.sizes) else (whitening, signals)
+class Likeliest(NamedTuple):
+    unmixing: HostArray
+    steps: int
+    has_settled: bool
 
 
 def cumulant_directions(white: HostArray, count: int) -> HostArray:
@@ -82,6 +40,29 @@ def cumulant_directions(white: HostArray, count: int) -> HostArray:
     cumulant._is_whitened = True
     vectors: HostArray = low_rank(cumulant, count).vectors[0]
     return vectors
+
+
+def are_repeatable(white: HostArray, vectors: HostArray) -> HostArray:
+    """Whether each of the cumulant's vectors (dim, count) is found again in both halves of the record.
+
+    A source without kurtosis has no term, and the one in its place is fitted to sampling error. Halves in
+    time show that also for signals whose samples are far from independent, such as music.
+    """
+    if white.shape[1] < 2 * _FEWEST:
+        return np.zeros(vectors.shape[1], bool)
+    halves = [cumulant_directions(half, vectors.shape[1]) for half in np.array_split(white, 2, axis=1)]
+    cosines = [np.abs(vectors.T @ half).max(axis=1) for half in halves]
+    are_repeatable: HostArray = np.min(cosines, axis=0) > np.cos(np.radians(_REPEATED))
+    return are_repeatable
+
+
+def completed(known: HostArray, others: HostArray) -> HostArray:
+    """The columns `known`, and those of `others` that are left once each of the first is matched to one."""
+    from scipy.optimize import linear_sum_assignment
+
+    units = divide(others, np.linalg.norm(others, axis=0))
+    _, matched = linear_sum_assignment(np.abs(known.T @ units), maximize=True)
+    return np.hstack([known, np.delete(units, matched, axis=1)])
 
 
 def orthogonal_directions(white: HostArray) -> HostArray:
@@ -107,8 +88,8 @@ def orthogonal_directions(white: HostArray) -> HostArray:
     return rows
 
 
-def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
-    """The unmixing matrix of greatest likelihood near this one, and whether it has settled.
+def polished(white: HostArray, unmixing: HostArray, most_steps: int) -> Likeliest:
+    """The unmixing matrix of greatest likelihood near this one.
 
     Relative Newton steps, with the Hessian that independent sources would have (Pham and Garat, 1997). Real
     ones are not quite so, and the change in slope along the last step sets the length of the next.
@@ -116,7 +97,7 @@ def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
     count, length = white.shape
     rate = 1.0
     step = before = np.zeros((count, count))
-    for _ in range(_STEPS):
+    for steps in range(1, most_steps + 1):
         sources = unmixing @ white
         deviations = np.sqrt(np.vecdot(sources, sources) / length)[:, None]
         unmixing = unmixing / deviations
@@ -131,8 +112,8 @@ def polished(white: HostArray, unmixing: HostArray) -> tuple[HostArray, bool]:
         before = gradient
         unmixing -= rate * step @ unmixing
         if np.max(gradient**2 / information[:, None]) * length < _SETTLED**2:
-            return unmixing, True
-    return unmixing, False
+            return Likeliest(unmixing, steps, has_settled=True)
+    return Likeliest(unmixing, most_steps, has_settled=False)
 
 
 def fitted_scores(sources: HostArray) -> tuple[HostArray, HostArray]:

@@ -106,6 +106,44 @@ def test_gaussian_components_are_told(rng):
     assert worst_angle(MIXING[:, :1], ica.mixing_) < 3
 
 
+def test_one_gaussian_source_is_found_without_a_warning(rng):
+    mixing = rng.standard_normal((4, 4))
+    sources = np.c_[rng.laplace(size=(20_000, 3)), rng.standard_normal(20_000)]
+    assert worst_angle(mixing, CumulantICA().fit(sources @ mixing.T).mixing_) < 4
+
+
+@pytest.mark.parametrize(("sensors", "count", "offset"), [(8, 3, 0), (8, 3, 100), (100, 20, 0)])
+def test_the_round_off_of_float32_is_no_source_in_float64(rng, sensors, count, offset):
+    mixing = rng.standard_normal((sensors, count))
+    stored = (rng.laplace(size=(5000, count)) @ mixing.T + offset).astype("f4")
+    ica = CumulantICA().fit(1e-13 * stored.astype("f8"))
+    assert ica.mixing_.shape == (sensors, count) and worst_angle(mixing, ica.mixing_) < 8
+
+
+def test_a_rank_without_a_clear_gap_is_kept_and_told(rng):
+    mixing = np.linalg.qr(rng.standard_normal((8, 8)))[0] * np.geomspace(1, 1e-7, 8)
+    signals = rng.laplace(size=(5000, 8)) @ mixing.T
+    with pytest.warns(AmbiguityWarning, match="as faint as the round-off of float32.* n_components=6"):
+        assert CumulantICA().fit(signals).mixing_.shape == (8, 8)
+    CumulantICA(6).fit(signals)
+
+
+def test_a_source_without_kurtosis_does_not_spoil_a_noisy_fit(rng):
+    mixing = np.linalg.qr(rng.standard_normal((5, 5)))[0] + 0.2 * rng.standard_normal((5, 5))
+    sources = np.c_[rng.laplace(size=(30_000, 4)), rng.standard_normal(30_000)]
+    signals = sources @ mixing.T + 0.3 * rng.standard_normal((30_000, 5))
+    with pytest.warns(AmbiguityWarning, match="1 of 5 sources have too little kurtosis"):
+        assert worst_angle(mixing, CumulantICA(noisy=True).fit(signals).mixing_) < 5
+
+
+def test_code_for_fastica_runs(rng):
+    signals = rng.laplace(size=(3000, 3)) @ MIXING.T
+    steps = CumulantICA(n_components=3, max_iter=500, random_state=0).fit(signals).n_iter_
+    assert 1 < steps < 100
+    with pytest.warns(ConvergenceWarning, match="raise max_iter"):
+        assert CumulantICA(max_iter=steps - 1).fit(signals).n_iter_ == steps - 1
+
+
 def test_frames_pipelines_and_pickles(rng):
     frame = pd.DataFrame(rng.laplace(size=(3000, 3)) @ MIXING.T, columns=list("abc"))
     pipeline = make_pipeline(StandardScaler(), CumulantICA()).set_output(transform="pandas").fit(frame)
