@@ -82,7 +82,7 @@ class Names:
         if _NOT_A_VALUE.fullmatch(name) and name not in self.listed:
             source.fail(f"{name!r} has no place in a polynomial", token.start)
         if name == PI or (name in _PI and name not in self.listed and self._is_the_number(source, token)):
-            return token._replace(kind="number", text=repr(math.pi))
+            return token._replace(kind="constant", text=repr(math.pi))
         if after.text not in CLOSING:
             return token
         if name.lower() == "sqrt" and name not in self.listed:

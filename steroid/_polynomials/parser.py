@@ -23,6 +23,7 @@ from steroid._polynomials.statements import statements
 from steroid._polynomials.tokens import CLOSING, Source, Token
 
 MAX_CHARACTERS = 2_000_000
+_FACTORS = ("name", "root", "constant")  # the tokens that need no * before them
 MAX_NESTING = 50
 MAX_PRODUCTS = 500_000  # products of two terms, while multiplying out brackets
 MAX_VARIABLES = 1000
@@ -142,13 +143,13 @@ class _Parser:
                 divisor = self._signed(depth)
                 if any(divisor.keys() - {()}) or not divisor.get(()):
                     self._fail("a polynomial can only be divided by a nonzero number", token)
-                if self.token.kind in ("name", "root") or self.token.text in CLOSING:
+                if self.token.kind in _FACTORS or self.token.text in CLOSING:
                     self._fail("it is unclear whether this is part of the divisor; write * or use brackets")
                 product = {monomial: value / divisor[()] for monomial, value in product.items()}
             elif token.text == "*":
                 self._take()
                 product = self._multiply(product, self._signed(depth), token)
-            elif token.kind in ("name", "root") or token.text in CLOSING:
+            elif token.kind in _FACTORS or token.text in CLOSING:
                 product = self._multiply(product, self._power(depth), token)
             else:
                 return product
@@ -193,7 +194,7 @@ class _Parser:
 
     def _atom(self, depth: int) -> Polynomial:
         token = self.token
-        if token.kind == "number":
+        if token.kind in ("number", "constant"):
             return {(): float(self._take().text)}
         if token.kind == "root":
             self._take()

@@ -28,7 +28,7 @@ _DECORATION = re.compile(r"\.\.\.[ \t\r]*\n|\\\r?\n|\.(?=[*^/'])(?!\*\^)")  # co
 
 
 class Token(NamedTuple):
-    kind: str  # "number", "name", "mark" or "end"
+    kind: str  # "number", "name", "mark" or "end"; and once names are resolved, "root" or "constant"
     text: str
     start: int
     stop: int
