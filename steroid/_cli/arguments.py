@@ -172,13 +172,21 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns", metavar="NAMES", help="of a table, by name or by position from 0, such as a,b"
     )
-    parser.add_argument(
-        "--missing", choices=MISSING, default="raise", help="'drop' leaves incomplete rows out"
-    )
     _add_text_options(parser)
 
 
 def _add_text_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--skip", type=int, default=0, metavar="LINES", help="pass over the first lines")
+    parser.add_argument(
+        "--comment",
+        type=lambda sign: None if sign.lower() == "none" else sign,
+        default="auto",
+        metavar="SIGN",
+        help="what begins a comment, or none; by default that is guessed",
+    )
+    parser.add_argument(
+        "--missing", choices=MISSING, default="raise", help="'drop' leaves incomplete rows out"
+    )
     parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table has one")
     parser.add_argument(
         "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark in text: . or ,"

@@ -4,11 +4,14 @@ import json
 import math
 import os
 import re
+import signal
 import sys
+import threading
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
@@ -33,7 +36,7 @@ from steroid._eigenpairs.api import z_eigenpairs
 from steroid._eigenpairs.result import ZEigenpairs
 from steroid._io.load import read_points
 from steroid._io.records import to_json
-from steroid._io.request import Account
+from steroid._io.request import Account, printable
 from steroid._io.save import SUFFIXES, save, writable
 from steroid._io.volumes import is_volume
 from steroid._low_rank.api import low_rank
@@ -48,15 +51,25 @@ MISSED_TOLERANCE = 3
 TOO_LARGE = 4
 NO_BACKEND = 5
 INTERRUPTED = 130
+TERMINATED = 143
 
-_OPTIONS = "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank|columns|missing|header"
+_OPTIONS = (
+    "symmetrize|index_base|variables?|order|dim|decimal|basis|layout|kind|rank|columns|missing|header|skip|"
+    "comment"
+)
+# argparse takes what begins with a minus sign for an option, unless it has a space in it.
+_NEGATED_FORMULA = re.compile(r"-[^-].*[*^+²³].*")
 _TARGETS = ("output", "counts", "code", "plot")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else argv
     try:
-        options = build_parser().parse_args(argv)
-        return _list_backends(options) if options.command == "backends" else _run(options)
+        options = build_parser().parse_args(
+            [word + " " * bool(_NEGATED_FORMULA.fullmatch(word)) for word in words]
+        )
+        with _exit_on_termination():
+            return _list_backends(options) if options.command == "backends" else _run(options)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -68,6 +81,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _report(error, NO_BACKEND)
     except KeyboardInterrupt:
         return _report("interrupted", INTERRUPTED)
+
+
+@contextmanager
+def _exit_on_termination() -> Iterator[None]:
+    """SIGTERM would end the process at once, and leave a file that is half written."""
+    if threading.current_thread() is not threading.main_thread():  # only that one may handle signals
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 class _Report:
@@ -85,7 +111,7 @@ class _Report:
     def say(self, key: str, line: object) -> None:
         self.lists.setdefault(key, []).append(str(line))
         if not self.as_json:
-            print(f"{key:<10}{line}", flush=True)
+            print(f"{key:<10}{printable(str(line))}", flush=True)
 
     def show_warning(self, message: object, category: type, *_: object) -> None:
         """At once, since a warning may be a reason to interrupt."""
@@ -96,7 +122,7 @@ class _Report:
         self, summary: Callable[[], str], facts: Callable[[], dict[str, Any]], options: Namespace
     ) -> None:
         if not self.as_json:
-            print(summary(), flush=True)
+            print("\n".join(map(printable, summary().split("\n"))), flush=True)
         for path in filter(None, (getattr(options, name, None) for name in _TARGETS)):
             self.say("wrote", path)
         if self.as_json:
@@ -286,7 +312,8 @@ def _list_backends(options: Namespace) -> int:
 def _report(problem: object, code: int) -> int:
     """One line, in which the library's arguments are spelled as options."""
     line = (str(problem) or type(problem).__name__).splitlines()[0]
-    line = line.replace("header=False", "--no-header")
+    line = line.replace("header=False", "--no-header").replace("comment=None", "comment=none")
+    line = line.replace("' or ','", "' or decimal=','").replace("columns='-", "--columns='-")
     line = re.sub(
         rf"(?<= )({_OPTIONS})=(True)?|(?<= )(max_passes|max_memory)\b",
         lambda match: (
@@ -294,5 +321,5 @@ def _report(problem: object, code: int) -> int:
         ),
         line,
     )
-    print(f"steroid: {' '.join(line.split())}", file=sys.stderr)
+    print(f"steroid: {printable(' '.join(line.split()))}", file=sys.stderr)
     return code

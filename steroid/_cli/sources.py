@@ -10,7 +10,7 @@ from typing import Any
 from steroid._io.formulas import read_polynomials
 from steroid._io.load import checked_request, from_any_text, read, suffix_of
 from steroid._io.request import Request
-from steroid._io.text import decoded
+from steroid._io.text import after_skipping, read_stream
 
 
 def request_of(options: Namespace, **others: Any) -> Request:
@@ -20,7 +20,7 @@ def request_of(options: Namespace, **others: Any) -> Request:
 
 def read_source(argument: str, request: Request) -> Any:
     if argument == "-":
-        return from_any_text(decoded(sys.stdin.buffer.read()), request)
+        return from_any_text(after_skipping(read_stream(sys.stdin.buffer), request), request)
     is_formula = re.search(r"[*^=+²³]", argument) and not re.fullmatch(
         r"\.[a-z]{2,4}", suffix_of(Path(argument))
     )

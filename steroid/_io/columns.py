@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from steroid._core.arrays import HostArray
+from steroid._io.request import printable
 from steroid._io.text import DATE, MISSING, NUMBER, NUMERIC, Line, decimal_mark, plain_number
 
-_MAY_BE_NUMERIC = re.compile(r"^[ ']*[-+]?[0-9.,][-+0-9.,eEdD ]*[ ']*$", re.MULTILINE)
+_MAY_BE_NUMERIC = re.compile(r"^[ ']*+[-+]?[0-9.,][-+0-9.,eEdD ]*+[ ']*+$", re.MULTILINE)
 _WITH_UNIT = re.compile(r"[<>~$€£(]? ?[-+]?[.,]?[0-9]")
+_DIGIT = re.compile("[0-9]")
 _SURELY_WORDS = 1000  # with no number among them; the rest of such a column is not looked at
 
 
@@ -36,6 +38,7 @@ class Column:
         self.last = ""
         self.words = 0  # cells that are neither numbers nor missing
         self.first_word: Line | None = None
+        self.first_typo: Line | None = None  # a word with a digit, which may be a number that is misspelt
         self.first_gap: Line | None = None
         self._has_numbers = False
         self._parts: list[HostArray] = []
@@ -77,7 +80,7 @@ class Column:
     @property
     def label(self) -> str:
         """Its name, or else its position: what `columns=` takes."""
-        return self.name or str(self.place)
+        return printable(self.name or str(self.place))
 
     @property
     def is_empty(self) -> bool:
@@ -127,6 +130,9 @@ class Column:
         is_word = np.isnan(values) & ~is_gap
         self.words += int(is_word.sum())
         self.first_word = self.first_word or _first(is_word, cells, lines)
+        if not self.first_typo and is_word.any():
+            has_digit = np.fromiter(map(bool, map(_DIGIT.search, cells)), bool, len(cells))
+            self.first_typo = _first(is_word & has_digit, cells, lines)
         self.first_gap = self.first_gap or _first(is_gap, cells, lines)
         return values
 

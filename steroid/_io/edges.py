@@ -9,19 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
 from steroid._core.progress import doubt
 from steroid._io.columns import Column
+from steroid._io.header import VALUE_NAMES
 from steroid._io.listing import from_listing
 from steroid._io.request import Request, listed
-from steroid._io.sheet import VALUE_NAMES, Sheet, read_sheet
-from steroid._io.table import Table, data_columns, table_of, tell_used
+from steroid._io.roles import Roles, roles_of
+from steroid._io.sheet import Sheet, read_sheet
+from steroid._io.table import Table, data_columns, names_rows, table_of, tell_used
 from steroid._polynomials.parser import natural_order
+from steroid._tensor.entries import distinct_rows
 from steroid._tensor.symmetric import SymmetricTensor
 
-_ATTRIBUTES = re.compile(r" \{[^{}\n]*\}[ \t]*$", re.MULTILINE)  # as NetworkX writes them
+_ATTRIBUTES = re.compile(r" \{[^{}\n]*+\}[ \t]*+$", re.MULTILINE)  # as NetworkX writes them
 _WEIGHT = re.compile(r"""['"]weight['"]: *(?:np\.\w+\()?([^,})]+)""")
-PAIR_HEADERS = (["source", "target"], ["from", "to"], ["src", "dst"])
 _ENDS = re.compile(r"source|target|from|to|src|dst|head|tail|.", re.IGNORECASE)
 
 
@@ -35,10 +38,13 @@ def read_edges(text: str, request: Request) -> SymmetricTensor:
     if request.columns is not None:
         columns = data_columns(sheet, request)
     else:
-        columns = [column for column in sheet.columns if not column.is_empty and column.name != ""]
+        columns = [column for column in sheet.columns if not column.is_empty and not names_rows(column)]
+    if not columns:
+        raise InputError("the file holds no edges")
+    if roles := roles_of(sheet, columns, request):
+        is_numbered = all(column.is_numeric for column in roles.nodes)
+        return (_with_numbered_nodes if is_numbered else _with_named_nodes)(sheet, roles, request)
     numeric = [column for column in columns if column.is_numeric]
-    if len(numeric) < 2 <= len(columns) - len(numeric) or not any(column.numbers for column in numeric):
-        return _with_named_nodes(sheet, columns, request)
     if not sheet.has_header and request.columns is None and any(column.first_gap for column in numeric):
         return _of_mixed_sizes(sheet, numeric, request)
     if request.header is None and _is_size_line(sheet):
@@ -49,29 +55,38 @@ def read_edges(text: str, request: Request) -> SymmetricTensor:
     return from_edge_table(table_of(sheet, request), request)
 
 
-def _with_named_nodes(sheet: Sheet, columns: list[Column], request: Request) -> SymmetricTensor:
-    """A column of numbers is the weights."""
-    nodes = [column for column in columns if not column.is_numeric]
-    weights = next((column for column in columns if column.is_numeric and column.numbers), None)
+def _with_numbered_nodes(sheet: Sheet, roles: Roles, request: Request) -> SymmetricTensor:
+    nodes, weights = roles
+    table = table_of(sheet, request, [*nodes, weights] if weights else nodes)
+    values = table.numbers[:, -1] if weights else np.ones(len(table.numbers))
+    return _from_edges(table._replace(numbers=table.numbers[:, : len(nodes)]), values, request)
+
+
+def _with_named_nodes(sheet: Sheet, roles: Roles, request: Request) -> SymmetricTensor:
+    nodes, weights = roles
     if weights and (fault := weights.first_word or weights.first_gap):
         raise InputError(f"line {fault[0]}: the weight is no number")
-    # Words after the weight, or after a source and a target, describe the edge.
-    if request.columns is None and weights and nodes[0].place < weights.place:
-        nodes = [column for column in nodes if column.place < weights.place]
-    if request.order in (None, 2) and [(column.name or "").lower() for column in nodes[:2]] in PAIR_HEADERS:
-        nodes = nodes[:2]
-    edges = [list(filter(None, row)) for row in zip(*(column.cells for column in nodes), strict=True)]
+    rows = zip(sheet.lines.tolist(), zip(*(column.cells for column in nodes), strict=True), strict=True)
+    has_all = nodes[-1] is sheet.columns[-1]
+    edges = [list(filter(None, sheet.long_rows.get(line, row) if has_all else row)) for line, row in rows]
     tell_used(sheet, [*nodes, weights] if weights else nodes, len(edges), request)
     names = {node for edge in edges for node in edge}
     return _hypergraph(edges, weights.values if weights else np.ones(len(edges)), sheet.lines, request, names)
 
 
 def _of_mixed_sizes(sheet: Sheet, columns: list[Column], request: Request) -> SymmetricTensor:
-    if faults := [column.first_word for column in columns if column.first_word]:
+    faults = [column.first_word for column in columns if column.first_word]
+    faults = [fault for fault in faults if fault[0] not in sheet.long_rows]
+    faults += [
+        (line, cell) for line, cells in sheet.long_rows.items() for cell in cells if not cell.isdecimal()
+    ]
+    if faults:
         raise InputError(f"line {min(faults)[0]}: {min(faults)[1][:40]!r} is no node's number")
     rows = zip(*(column.values.tolist() for column in columns), strict=True)
     edges = [[node for node in row if not math.isnan(node)] for row in rows]
     lines = sheet.lines
+    for line, cells in sheet.long_rows.items():
+        edges[np.searchsorted(lines, line)] = list(map(float, cells))
     if request.header is None and _is_size_line(sheet):
         if len(edges[0]) > 2:
             raise InputError("it looks like a weighted hMETIS file, which is not read; list the edges alone")
@@ -104,11 +119,23 @@ def from_edge_table(table: Table, request: Request) -> SymmetricTensor:
     if column is None and request.order == numbers.shape[1] - 1:
         column = request.order
     if column is None:
-        return from_listing(table, np.ones(len(numbers)), request)
+        return _from_edges(table, np.ones(len(numbers)), request)
     request.account.say(f"the weights are column {header[column] if header else column}")
-    return from_listing(
-        table._replace(numbers=numbers[:, :column] if column else numbers[:, 1:]), numbers[:, column], request
+    return _from_edges(
+        table._replace(numbers=np.delete(numbers, column, axis=1)), numbers[:, column], request
     )
+
+
+def _from_edges(nodes: Table, weights: HostArray, request: Request) -> SymmetricTensor:
+    if nodes.numbers.shape[1] < 2 and request.order != 1:
+        raise InputError("an edge has at least two nodes, but these rows have one")
+    tensor = from_listing(nodes, weights, request)
+    distinct_count = len(distinct_rows(np.sort(nodes.numbers.astype(np.int64), axis=1))[0])
+    if distinct_count < len(weights):
+        request.account.say(
+            f"merged: {len(weights) - distinct_count:,} repeated edges, which count once each"
+        )
+    return tensor
 
 
 def from_hif(stored: dict[str, Any], request: Request) -> SymmetricTensor:
@@ -117,13 +144,13 @@ def from_hif(stored: dict[str, Any], request: Request) -> SymmetricTensor:
     try:
         edges: dict[str, dict[str, None]] = defaultdict(dict)
         for incidence in stored["incidences"]:
-            edges[str(incidence["edge"])][str(incidence["node"])] = None
+            edges[str(incidence["edge"])][str(incidence["node"]).strip()] = None
         given = {
             str(record["edge"]): record.get("weight", record.get("attrs", {}).get("weight", 1))
             for record in stored.get("edges", ())
         }
         weights = np.array([float(given.get(edge, 1)) for edge in edges])
-        nodes = {str(record["node"]) for record in (*stored.get("nodes", ()), *stored["incidences"])}
+        nodes = {str(record["node"]).strip() for record in (*stored.get("nodes", ()), *stored["incidences"])}
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError(f"it is not valid HIF ({type(error).__name__}: {error})") from error
     if any(record.get("weight", 1) != 1 for record in stored["incidences"]):
@@ -165,7 +192,7 @@ def _hypergraph(
         request = request._replace(index_base=0, dim=max(request.dim or 0, len(names)))
     chosen = [at for at, edge in enumerate(edges) if len(edge) == order]
     indices = np.array([[places[node] for node in edges[at]] for at in chosen], float)
-    return from_listing(Table(indices, None if lines is None else lines[chosen]), weights[chosen], request)
+    return _from_edges(Table(indices, None if lines is None else lines[chosen]), weights[chosen], request)
 
 
 def _check_spellings(names: Sequence[str]) -> None:
@@ -179,7 +206,7 @@ def _check_spellings(names: Sequence[str]) -> None:
 
 def _is_size_line(sheet: Sheet) -> bool:
     """hMETIS starts with the numbers of edges and of nodes."""
-    if len(sheet.columns) < 2 or sheet.has_header or sheet.widths[0] > 3 or len(sheet.lines) < 4:
+    if len(sheet.columns) < 2 or sheet.has_header or sheet.widths[0] not in (2, 3) or len(sheet.lines) < 4:
         return False
     highest = max(np.nanmax(column.values[1:], initial=0) for column in sheet.columns)
     has_format = sheet.widths[0] == 2 or sheet.columns[2].values[0] in (1, 10, 11)

@@ -20,7 +20,7 @@ _MOST_TITLES = 10
 def read_polynomials(text: str, request: Request) -> PolynomialMap:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the text is longer than the limit of {MAX_CHARACTERS:,} characters")
-    lines = content_lines(text := from_latex(text))
+    lines = content_lines(text := from_latex(text), request.comment)
     for _ in range(_MOST_TITLES):
         if len(lines) > 1 and _is_title(*lines[0], "\n".join(line for _, line in lines[1:])):
             request.account.say(f"left out as a title: line {lines[0][0]}")

@@ -1,5 +1,6 @@
 """What a table of numbers stands for: the layout that is named, or else the most plausible."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
 from steroid._core.progress import doubt
-from steroid._io.edges import PAIR_HEADERS, from_edge_table, read_edges
+from steroid._io.edges import from_edge_table, read_edges
+from steroid._io.header import VALUE_NAMES
 from steroid._io.listing import are_indices, from_listing
 from steroid._io.matrices import places_of, square_table
 from steroid._io.request import Request
-from steroid._io.sheet import VALUE_NAMES, read_sheet
+from steroid._io.roles import PAIR_HEADERS
+from steroid._io.sheet import read_sheet
 from steroid._io.table import Table, from_array_columns, table_of
 from steroid._tensor import tables
 from steroid._tensor.symmetric import SymmetricTensor
@@ -19,6 +22,7 @@ from steroid._tensor.symmetric import SymmetricTensor
 _PRINTED = 1e-4  # the asymmetry that rounding may leave in a printed matrix
 _ROUND_OFF = 1e-12
 _TELLING_COUNT = 4  # rows that must count up before a column looks like row numbers
+_INDEX_NAMES = re.compile(r"[ijklmn]|(i|col|column|index|mode).?([0-9]|id)?", re.IGNORECASE)
 _MEANINGS = {
     "entries": "a list of entries",
     "matrix": "a symmetric matrix",
@@ -168,11 +172,24 @@ def _entries(table: Table, request: Request) -> SymmetricTensor:
     indices = numbers[:, :column] if column else numbers[:, 1:]
     if column and column + 1 < numbers.shape[1]:
         request.account.say(f"left out: the columns after {table.header[column]}")
+        are_like_indices = are_indices(numbers[:, column + 1 :]).all() and all(
+            _INDEX_NAMES.fullmatch(name) for name in table.header[column + 1 :]
+        )
+        if are_like_indices and request.order is None and request.columns is None:
+            value_last = [*table.header[:column], *table.header[column + 1 :], table.header[column]]
+            doubt(
+                f"the columns after {table.header[column]} were left out, but look like indices; if they are "
+                f"none, pass order={column}, or else columns={','.join(value_last)!r}"
+            )
+    if _is_size_line(numbers) and not table.header and request.header is None:
+        doubt(
+            f"{table.place(0)} was taken for an entry, but may give the sizes and count the others; "
+            "pass header=True or header=False"
+        )
     if _has_row_numbers(indices) and request.order is None and request.layout is None:
         doubt(
             f"the first column counts the rows, and was taken for an index; pass order={indices.shape[1]} if "
-            "it "
-            f"is one, or order={indices.shape[1] - 1} if not"
+            f"it is one, or order={indices.shape[1] - 1} if not"
         )
     if _has_row_numbers(indices) and (request.order or np.inf) < indices.shape[1]:
         request.account.say("left out: the first column (row numbers)")
@@ -180,6 +197,13 @@ def _entries(table: Table, request: Request) -> SymmetricTensor:
     if request.layout is None and [name.lower() for name in table.header] in PAIR_HEADERS:
         doubt(f"column {table.header[1]} was taken for the values; pass layout='edges' or layout='entries'")
     return from_listing(table._replace(numbers=indices), numbers[:, column], request)
+
+
+def _is_size_line(numbers: HostArray) -> bool:
+    """As in a Matrix Market file that has lost its banner."""
+    *sizes, count = numbers[0]
+    is_square = len(sizes) > 1 and min(sizes) == max(sizes) >= numbers[:, :-1].max()
+    return bool(is_square and count == len(numbers) - 1 > 1)
 
 
 def _has_row_numbers(indices: HostArray) -> bool:

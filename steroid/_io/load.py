@@ -20,24 +20,26 @@ from steroid._core.progress import doubt
 from steroid._io.containers import Unread, numpy_variables, value_of
 from steroid._io.edges import from_hif
 from steroid._io.formulas import read_polynomials
+from steroid._io.lines import without_footer
 from steroid._io.matlab import is_ascii, matlab_variables
+from steroid._io.matrix_market import has_banner
 from steroid._io.records import HEADER, Saved, from_record
-from steroid._io.request import LAYOUTS, MISSING, Account, Request, listed
+from steroid._io.request import AUTO, LAYOUTS, MISSING, Account, Request, listed
 from steroid._io.sheet import Sheet, read_sheet
 from steroid._io.table import data_columns, from_array_columns, table_of
-from steroid._io.text import content_lines, read_text
+from steroid._io.text import after_skipping, content_lines, read_text
 from steroid._io.tns import KINDS, read_tensor_text
 from steroid._io.variables import interpret
 from steroid._polynomials.map import named_columns
 from steroid._sysid.checks import gaps_in
 
 _CONTAINERS = (".npy", ".npz", ".mat")
-_TABLES = (".tns", ".csv", ".tsv", ".dat", ".mtx")
+_TABLES = (".tns", ".csv", ".tsv", ".dat", ".lvm", ".mtx")
 _FORMULAS = (".txt", ".poly", ".tex")
 _JSON = (".json", ".hif")
 SUFFIXES = (*_CONTAINERS, *_TABLES, *_FORMULAS, *_JSON)
-_NUMBER = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?"
-_GAP = r'[\s",;]+'
+_NUMBER = r"[-+]?[0-9.]++(?:[eE][-+]?[0-9]++)?"
+_GAP = r'[\s",;]++'
 # Two numbers and no more than numbers; or three, and then perhaps a note.
 _ROW = re.compile(
     rf'[\s"]*{_NUMBER}{_GAP}{_NUMBER}(?:(?:{_GAP}{_NUMBER})*[\s",;]*|{_GAP}{_NUMBER}{_GAP}[^\W\d].*)'
@@ -69,6 +71,8 @@ def load(
     columns: Sequence[str | int] | None = None,
     missing: str = "raise",
     header: bool | None = None,
+    skip: int = 0,
+    comment: str | None = "auto",
 ) -> Any:
     """Read a tensor, polynomials, or whatever `save` wrote. Nothing is unpickled or evaluated.
 
@@ -77,8 +81,8 @@ def load(
     Parameters
     ----------
     path : path
-        A .npy, .npz or .mat file; or text, which may end in .gz too: .tns, .csv, .tsv, .dat, .mtx, .txt,
-        .poly, .tex, .json or .hif.
+        A .npy, .npz or .mat file; or text, which may end in .gz too: .tns, .csv, .tsv, .dat, .lvm, .mtx,
+        .txt, .poly, .tex, .json or .hif.
     variable : str, optional
         Which variable of a .mat or .npz file, as MATLAB names it: "A", "model.E", "c{2}" or "s(1).A".
     order : int, optional
@@ -106,9 +110,14 @@ def load(
         The columns of a table to use, in order: by name, or by position from 0. One string may list them
         with commas.
     missing : {"raise", "drop"}
-        What to do with a row that lacks a value in one of the columns used.
+        What to do with a row that lacks a value in one of the columns used, or has a word in its place.
     header : bool, optional
         Whether a table's first row names its columns, where that is not clear.
+    skip : int
+        How many lines of a text to pass over, before its table or its polynomials.
+    comment : str or None
+        The sign that begins a comment, anywhere outside quotes; or None if there are no comments. By default
+        lines that begin with #, % or // are comments, and so is a # after a row, unless they fit the table.
 
     Returns
     -------
@@ -150,8 +159,10 @@ def checked_request(options: dict[str, Any]) -> Request:
         "columns": _columns,
         "missing": partial(one_of, choices=MISSING),
         "header": flag,
+        "skip": partial(whole_number, least=0),
+        "comment": _comment,
     }
-    given = {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in options.items() if value is not None or name == "comment"}
     request = Request(
         Account(), **given | {name: checks[name](given[name], name) for name in checks if name in given}
     )
@@ -172,7 +183,7 @@ def read_points(path: str | os.PathLike[str], variables: Sequence[str], request:
         if (stored := _variables(file)) is not None:
             array = np.asarray(interpret(stored, request, matlab=suffix_of(file) == ".mat", as_array=True))
             return from_array_columns(array, request) if array.ndim == 2 else array
-        sheet = read_sheet(read_text(file), request)
+        sheet = read_sheet(after_skipping(read_text(file), request), request._replace(variables=variables))
         names = [column.name or "" for column in sheet.columns]
         if request.columns is None and all(names.count(name) == 1 for name in variables):
             request = request._replace(columns=variables)
@@ -186,10 +197,14 @@ def read_signals(path: str | os.PathLike[str], request: Request) -> HostArray:
     assert request.columns
     with _named(path) as file:
         if (stored := _variables(file)) is None:
-            sheet = read_sheet(read_text(file), request._replace(layout="samples"))
-            if gaps := [column.first_gap for column in data_columns(sheet, request) if column.first_gap]:
+            text = after_skipping(read_text(file), request)
+            sheet = read_sheet(text, request._replace(layout="samples"))
+            signals = data_columns(sheet, request)
+            words = [column.first_word for column in signals if column.numbers]
+            if gaps := list(filter(None, words + [column.first_gap for column in signals])):
                 raise InputError(
-                    f"line {min(gaps)[0]}: a value is missing; split the record into two files there"
+                    f"line {min(gaps)[0]}: a value is missing or no number; split the record into two files "
+                    "there"
                 )
             _warn_of_gaps_in_time(sheet, request)
             return table_of(sheet, request).numbers
@@ -198,14 +213,14 @@ def read_signals(path: str | os.PathLike[str], request: Request) -> HostArray:
             return from_array_columns(
                 np.atleast_2d(interpret(stored, whole, matlab=False, as_array=True)), request
             )
-        signals = [np.squeeze(value_of(stored[str(name)])) for name in request.columns]
-        if any(signal.ndim != 1 or signal.shape != signals[0].shape for signal in signals):
+        vectors = [np.squeeze(value_of(stored[str(name)])) for name in request.columns]
+        if any(vector.ndim != 1 or vector.shape != vectors[0].shape for vector in vectors):
             raise InputError(
                 "the signals must be vectors of one length, not of the shapes "
-                f"{[signal.shape for signal in signals]}"
+                f"{[vector.shape for vector in vectors]}"
             )
-        request.account.say(f"{len(signals[0]):,} steps of the variables {listed(request.columns)}")
-        return np.column_stack(signals)
+        request.account.say(f"{len(vectors[0]):,} steps of the variables {listed(request.columns)}")
+        return np.column_stack(vectors)
 
 
 def _warn_of_gaps_in_time(sheet: Sheet, request: Request) -> None:
@@ -227,7 +242,7 @@ def _warn_of_gaps_in_time(sheet: Sheet, request: Request) -> None:
 
 def from_any_text(text: str, request: Request) -> Any:
     """A table or polynomials, whichever the text looks like."""
-    if request.layout is None and request.columns is None and not _is_table(text):
+    if request.layout is None and request.columns is None and not _is_table(text, request.comment):
         return read_polynomials(text, request)
     return read_tensor_text(text, request)
 
@@ -245,6 +260,14 @@ def _columns(columns: Any, name: str) -> list[str | int]:
     ):
         raise InputError(f"{name} must list names or positions, not {columns!r}")
     return chosen
+
+
+def _comment(sign: Any, name: str) -> str:
+    if sign is not None and not (
+        isinstance(sign, str) and re.fullmatch(rf'{AUTO}|[^\w\s".,+-]{{1,3}}', sign)
+    ):
+        raise InputError(f"{name} must be 'auto', None, or a sign such as '#', not {sign!r}")
+    return sign or ""
 
 
 def as_path(path: object) -> Path:
@@ -287,7 +310,7 @@ def _read(file: Path, request: Request) -> Any:
         if HEADER in stored and request.variable is None:
             return from_record(stored)
         return interpret(stored, request, matlab=suffix == ".mat")
-    text = read_text(file)
+    text = after_skipping(read_text(file), request)
     if suffix in _JSON:
         return _read_json(text, request)
     if suffix == ".txt":
@@ -299,9 +322,11 @@ def _read(file: Path, request: Request) -> Any:
     )
 
 
-def _is_table(text: str) -> bool:
-    first = content_lines(text[:_END])[:1]
-    last = content_lines(text[-_END:])[-1:]
+def _is_table(text: str, comment: str) -> bool:
+    if has_banner(text):
+        return True
+    first = content_lines(text[:_END], comment)[:1]
+    last = content_lines(without_footer(text[-_END:], comment), comment)[-1:]
     ends_in_a_row = any(_ROW.fullmatch(line) or _LABELLED_ROW.fullmatch(line) for _, line in last)
     return ends_in_a_row or any(line in KINDS for _, line in first)
 

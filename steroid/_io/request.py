@@ -8,6 +8,7 @@ from steroid._core.progress import logger
 
 LAYOUTS = ("entries", "matrix", "edges", "samples", "mandel", "voigt")
 MISSING = ("raise", "drop")
+AUTO = "auto"
 
 _MOST_LISTED = 12
 
@@ -40,6 +41,8 @@ class Request(NamedTuple):
     columns: Sequence[str | int] | None = None
     missing: str = "raise"
     header: bool | None = None
+    skip: int = 0
+    comment: str = AUTO  # or a sign, or nothing
 
 
 def listed(items: Sequence[object]) -> str:
@@ -47,4 +50,9 @@ def listed(items: Sequence[object]) -> str:
     text = ", ".join(map(str, items[:_MOST_LISTED]))
     if len(items) > _MOST_LISTED:
         text += ", ..."
+    return printable(text)
+
+
+def printable(text: str) -> str:
+    """With blanks for the control codes, which a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -1,7 +1,6 @@
 """The numbers that a layout takes from a sheet. What is used and left out is told, and doubt is a warning."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,15 @@ import numpy as np
 from steroid._core.arrays import HostArray
 from steroid._core.errors import InputError
 from steroid._core.progress import doubt
+from steroid._io.audit import balance, settle
 from steroid._io.columns import Column
+from steroid._io.header import VALUE_NAMES
 from steroid._io.request import Request, listed
-from steroid._io.sheet import VALUE_NAMES, Sheet
+from steroid._io.sheet import Sheet
 
-_NOTES = re.compile(r"notes?|comments?|remarks?|labels?|description", re.IGNORECASE)
-_UNNAMED = re.compile(r"|Unnamed: ?[0-9]+")
-_COUNTERS = re.compile(r"#|index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
+NOTES = re.compile(r"notes?|comments?|remarks?|labels?|description", re.IGNORECASE)
+_UNNAMED = re.compile(r"|Unnamed: ?[0-9]+|[Rr]ow[._]?names")
+COUNTERS = re.compile(r"#|index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
 _IDS = re.compile(r"(.*[\W_])?(id|Id|ID)|.*[a-z](Id|ID)")
 _SUMS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _TELLING = 4  # rows, from which a pattern in a column is hardly chance
@@ -31,9 +32,9 @@ class Table(NamedTuple):
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
 
-def table_of(sheet: Sheet, request: Request) -> Table:
-    """The columns that were asked for, or else those that hold data; and their complete rows."""
-    columns = data_columns(sheet, request)
+def table_of(sheet: Sheet, request: Request, columns: list[Column] | None = None) -> Table:
+    """These columns, or those that were asked for, or else those that hold data; and their complete rows."""
+    columns = columns or data_columns(sheet, request)
     is_kept = _complete_rows(sheet, columns, request)
     numbers = np.column_stack([column.values for column in columns])
     if request.layout == "samples":
@@ -52,9 +53,9 @@ def data_columns(sheet: Sheet, request: Request) -> list[Column]:
         return [_chosen(sheet, choice) for choice in request.columns]
     reasons = {column.place: _why_not(column, sheet, request) for column in sheet.columns}
     columns = [column for column in sheet.columns if not reasons[column.place]]
-    suspects = [other for other in columns if _COUNTERS.fullmatch(other.label) or _IDS.fullmatch(other.label)]
+    suspects = [other for other in columns if COUNTERS.fullmatch(other.label) or _IDS.fullmatch(other.label)]
     for column in [] if sheet.is_header_loose else suspects:
-        if _is_id(column, [other for other in columns if other is not column], request):
+        if _is_id(column, [other for other in columns if other is not column], sheet, request):
             columns.remove(column)
             reasons[column.place] = "ids"
     if not columns:
@@ -67,20 +68,41 @@ def data_columns(sheet: Sheet, request: Request) -> list[Column]:
         request.account.say(f"left out: column {listed(left)}")
     for column in sheet.columns:
         reason = reasons[column.place]
+        is_between = columns[0].place < column.place < columns[-1].place
         if column.first_word and (reason == "numbers with units" or (reason == "words" and column.numbers)):
             cell = column.first_word[1][:40]
-            doubt(f"column {column.label} was left out, for cells such as {cell!r}; {_settle(columns)}")
+            doubt(
+                f"column {column.label} was left out, for cells such as {cell!r}; pass "
+                f"{settle(columns, sheet)}"
+            )
+        elif reason == "words" and request.layout == "edges" and is_between:
+            doubt(
+                f"column {column.label} was left out, but stands between the nodes; pass "
+                f"{settle(columns, sheet)}, or list it there too"
+            )
+        elif _is_like_data(column, reason):
+            doubt(
+                f"column {column.label} was left out for its name, but holds numbers; pass "
+                f"{settle(columns, sheet)}, or list it there too"
+            )
     if request.layout == "samples" and (ids := list(filter(_numbers_things, columns))) and ids != columns:
         labels = listed([column.label for column in ids])
         others = [column for column in columns if column not in ids]
         doubt(
             f"column {labels} was taken for a variable, but looks like an id or a time; to leave it out, "
-            f"{_settle(others)}"
+            f"pass {settle(others, sheet)}"
         )
     return columns
 
 
+def _is_like_data(column: Column, reason: str) -> bool:
+    """Notes that are mostly numbers are; and so are row names with fractions."""
+    is_filled = column.name is not None and column.is_numeric and 2 * column.numbers > len(column.values)
+    return is_filled and (reason == "notes" or (reason == "row names" and column.kind == "numbers"))
+
+
 def tell_used(sheet: Sheet, columns: list[Column], rows: int, request: Request) -> None:
+    balance(sheet, columns, request)
     labels = [column.label for column in columns]
     request.account.say(f"{rows:,} rows from line {sheet.lines[0]} on; column {listed(labels)}")
     if request.columns is not None and (
@@ -122,12 +144,17 @@ def _position(choice: str | int, count: int) -> int | None:
     return place % count if -count <= place < count else None
 
 
+def names_rows(column: Column) -> bool:
+    """Return whether its heading is one that pandas or R give to row names."""
+    return column.name is not None and bool(_UNNAMED.fullmatch(column.name))
+
+
 def _why_not(column: Column, sheet: Sheet, request: Request) -> str:
     """Why a column holds no data, or else nothing."""
     name = None if sheet.is_header_loose else column.name
-    if name is not None and _UNNAMED.fullmatch(name):
+    if name is not None and names_rows(column):
         return "empty" if column.is_empty else "row names"
-    if name and _NOTES.fullmatch(name):
+    if name and NOTES.fullmatch(name) and not _is_data_despite_its_name(column, sheet, request):
         return "notes"
     if name and VALUE_NAMES.fullmatch(name) and request.layout != "samples":
         return ""
@@ -140,6 +167,27 @@ def _why_not(column: Column, sheet: Sheet, request: Request) -> str:
     return "notes" if not name and column.first_gap and _follows_notes(column, sheet) else ""
 
 
+def _is_data_despite_its_name(column: Column, sheet: Sheet, request: Request) -> bool:
+    """Labels have no fractions, and np.savetxt writes only data. Of entries, a label may be an index."""
+    if not column.is_numeric or column.numbers < len(sheet.lines):
+        return False
+    if request.layout == "samples":
+        return sheet.is_header_commented or column.kind == "numbers"
+    others = [other for other in sheet.columns if other.is_numeric and other.numbers and other is not column]
+    if column.kind != "whole numbers" or len(others) < 2 or column.place > others[-1].place:
+        return False
+    if request.order is not None:
+        return request.order == len(others)
+    is_in_range = np.max(column.values) <= max(np.nanmax(other.values) for other in others[:-1])
+    return _repeat(others[:-1]) or (len(others) == 2 and bool(is_in_range))
+
+
+def _repeat(indices: list[Column]) -> bool:
+    """Whether some entry is listed twice, so that these cannot be all the indices."""
+    rows = np.column_stack([column.values for column in indices])
+    return len(np.unique(rows, axis=0)) < len(rows)
+
+
 def _follows_notes(column: Column, sheet: Sheet) -> bool:
     """Notes after the numbers are cut at their own spaces or commas, and may then hold numbers too."""
     kinds = [
@@ -150,17 +198,21 @@ def _follows_notes(column: Column, sheet: Sheet) -> bool:
     return not column.name and True in kinds and False in kinds[kinds.index(True) :]
 
 
-def _is_id(column: Column, others: list[Column], request: Request) -> bool:
+def _is_id(column: Column, others: list[Column], sheet: Sheet, request: Request) -> bool:
     """By its heading and its numbers together. In a list of entries it may be an index instead."""
     name = column.name or ""
     values = column.values
-    is_counter = bool(_COUNTERS.fullmatch(name)) and column.counts_rows
+    is_counter = bool(COUNTERS.fullmatch(name)) and column.counts_rows
     if not (is_counter or (_IDS.fullmatch(name) and column.kind == "whole numbers")) or not others:
         return False
     if request.layout in (None, "entries", "edges"):
         indices = [other for other in others if not VALUE_NAMES.fullmatch(other.name or "")]
         indices = indices if len(indices) < len(others) or request.layout == "edges" else indices[:-1]
         if not indices or request.order == len(indices) + 1:
+            return False
+        if not is_counter and any(_IDS.fullmatch(other.label) for other in indices):  # as row_id and col_id
+            return False
+        if is_counter and not request.order and len(indices) == 1 and _repeat(indices):
             return False
         is_apart = np.nanmax(values) > max(np.nanmax(other.values, initial=0) for other in indices)
         if not is_counter and (
@@ -174,8 +226,16 @@ def _is_id(column: Column, others: list[Column], request: Request) -> bool:
                 f"order={len(indices) + 1}"
             )
             return bool(is_apart)
+        if name.lower() == "id" and is_counter and not is_apart and not request.order:
+            doubt(
+                f"column {name} counts the rows and was left out, but may be an index; pass "
+                f"order={len(indices)} or order={len(indices) + 1}"
+            )
     if not is_counter:
-        doubt(f"column {name} looks like an id, and was left out; {_settle(others)}, or list it there too")
+        doubt(
+            f"column {column.label} looks like an id, and was left out; pass {settle(others, sheet)}, or "
+            "list it there too"
+        )
     return True
 
 
@@ -189,14 +249,13 @@ def _numbers_things(column: Column) -> bool:
     return bool(rises or np.mean(steps == 1) > 0.8)
 
 
-def _settle(columns: Sequence[Column]) -> str:
-    labels = [column.place if "," in column.label else column.label for column in columns]
-    return f"pass columns={listed(labels).replace(', ', ',')!r}"
-
-
 def _complete_rows(sheet: Sheet, columns: list[Column], request: Request) -> HostArray:
     """Refuse the first cell that is no number, unless it is a gap that may be dropped."""
-    faults = [column.first_word for column in columns if column.first_word]
+    # A word such as "n.d." marks a gap. One with a digit may be a misspelt number, and is never dropped.
+    # dropped.
+    may_drop = request.missing == "drop"
+    words = (column.first_typo if may_drop and column.numbers else column.first_word for column in columns)
+    faults = list(filter(None, words))
     gaps = [(*column.first_gap, column) for column in columns if column.first_gap]
     is_complete: HostArray = ~np.any([np.isnan(column.values) for column in columns], axis=0)
     for _, cell, column in gaps:
@@ -210,13 +269,17 @@ def _complete_rows(sheet: Sheet, columns: list[Column], request: Request) -> Hos
         ):
             line = sheet.lines[odd[0]]
             width = sheet.widths[odd[0]]
+            width = len(sheet.long_rows.get(int(line), ())) or width
+            hint = "" if is_too_long and sheet.has_header else "; if values are missing, pass missing='drop'"
             raise InputError(
-                f"line {line} has {width} columns, but line {sheet.lines[0]} has {sheet.widths[0]}; if "
-                "values are missing, pass missing='drop'"
+                f"line {line} has {width} columns, but line {sheet.lines[0]} has {sheet.widths[0]}{hint}"
             )
     first_gap = min((gap[:2] for gap in gaps), default=None) if request.missing == "raise" else None
     if faults and (not first_gap or min(faults) < first_gap):
-        raise InputError(f"line {min(faults)[0]}: {min(faults)[1][:40]!r} is not a plain finite number")
+        line, cell = min(faults)
+        is_only_a_gap = all(column.numbers and not column.first_typo for column in columns)
+        hint = "; to leave such rows out, pass missing='drop'" if is_only_a_gap else ""
+        raise InputError(f"line {line}: {cell[:40]!r} is not a plain finite number{hint}")
     if first_gap:
         what = f"{first_gap[1]!r} is not a number" if first_gap[1] else "a value is missing"
         raise InputError(
@@ -263,7 +326,6 @@ def _ends_in_a_total(sheet: Sheet, numbers: HostArray, request: Request) -> bool
         len(numbers) > _TELLING and np.all(sums != 0) and np.allclose(numbers[-1], sums, rtol=1e-9, atol=0)
     ):
         doubt(
-            f"line {sheet.lines[-1]} was taken for a sample, but looks like a total; if it is one, start it "
-            "with #"
+            f"line {sheet.lines[-1]} was taken for a sample, but looks like a total; if it is one, remove it"
         )
     return False

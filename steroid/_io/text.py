@@ -4,11 +4,13 @@ import codecs
 import gzip
 import re
 from pathlib import Path
+from typing import BinaryIO
 
 from steroid._core.errors import InputError
 from steroid._core.memory import Budget
 from steroid._core.progress import doubt
 from steroid._io.containers import damage_reported
+from steroid._io.request import AUTO, Request
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,18 +19,19 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
-NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+NUMBER = re.compile(r"[-+]?([0-9]++[.,]?+[0-9]*+|[.,][0-9]++)([eEdD][-+]?[0-9]++)?")
 SPACED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}( [0-9]{3})+([.,][0-9]*)?")
 NUMERIC = re.compile(
     rf"{NUMBER.pattern}|{SPACED_THOUSANDS.pattern}|[-+]?[1-9][0-9]{{0,2}}([.,][0-9]{{3}})+([.,][0-9]*)?"
 )
 DATE = re.compile(
     r"(?<![0-9.])([0-9]{1,4}([-/])[0-9]{1,2}\2|[0-9]{1,2}\.[0-9]{1,2}\.)[0-9]{1,4}([ T][0-9]+:[0-9:.]+)?"
-    r"|[0-9]+:[0-9][0-9:.]+|^[0-9]{4}-[0-9]{2}$|^[0-9]{1,2}\.?[ -][^\W\d]{3,9}\.?[ -][0-9]{2,4}"
+    r"|(?<![0-9])[0-9]++:[0-9][0-9:.]+|^[0-9]{4}-[0-9]{2}$|^[0-9]{1,2}\.?[ -][^\W\d]{3,9}\.?[ -][0-9]{2,4}"
 )
 EXCEL_ERROR = r"N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?"  # after a #; these are cells, and no comments
 MISSING = re.compile(
-    rf"[ ']*([-+]?(nan|inf|infinity|na|n/a|null|none)|#({EXCEL_ERROR}).*|\?|-+|\.|<na>)?[ ']*", re.IGNORECASE
+    rf"[ ']*+([-+]?(nan|inf|infinity|na|n/a|null|none)|#({EXCEL_ERROR}).*|\?|-++|\.|<na>)?[ ']*+",
+    re.IGNORECASE,
 )
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand in some countries
 _THOUSANDS = {
@@ -36,7 +39,7 @@ _THOUSANDS = {
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
 }
 _OTHER_MARK = {".": ",", ",": "."}
-_COMMENT = re.compile(rf"^\s*(%(?!pi\b)|//).*|#(?!{EXCEL_ERROR}).*")
+_COMMENT = re.compile(rf"^\s*+(%(?!pi\b)|//).*|#(?!{EXCEL_ERROR}).*")
 _FLOAT_SPELLING = str.maketrans(",dD", ".ee")
 
 _COPIES = 12  # bytes of memory for one of text
@@ -46,16 +49,32 @@ Line = tuple[int, str]
 
 def read_text(path: Path) -> str:
     """The file's text, unpacked if its name ends in .gz."""
-    budget = Budget()
-    budget.require(_COPIES * path.stat().st_size, "reading this text")
+    Budget().require(_COPIES * path.stat().st_size, "reading this text")
     if path.suffix.lower() != ".gz":
         return decoded(path.read_bytes())
-    parts = []
     with gzip.open(path) as file, damage_reported(".gz"):
-        while part := file.read(2**22):
-            budget.hold(_COPIES * len(part), "reading this text")
-            parts.append(part)
+        return read_stream(file)
+
+
+def read_stream(file: BinaryIO | gzip.GzipFile) -> str:
+    """Its size is not known, so it is refused as soon as it has grown too large."""
+    budget = Budget()
+    parts = []
+    while part := file.read(2**22):
+        budget.hold(_COPIES * len(part), "reading this text")
+        parts.append(part)
     return decoded(b"".join(parts))
+
+
+def after_skipping(text: str, request: Request) -> str:
+    """With the lines to skip left blank, so that the others keep their numbers."""
+    if not request.skip:
+        return text
+    *skipped, rest = text.split("\n", request.skip)
+    if len(skipped) < request.skip or not rest.strip():
+        raise InputError(f"nothing is left once {request.skip:,} lines are skipped")
+    request.account.say(f"skipped: {request.skip:,} lines")
+    return "\n" * request.skip + rest
 
 
 def decoded(raw: bytes) -> str:
@@ -78,9 +97,10 @@ def decoded(raw: bytes) -> str:
     return text.replace("\x1a", "") if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
-def content_lines(text: str, first: int = 1) -> list[Line]:
+def content_lines(text: str, comment: str, first: int = 1) -> list[Line]:
     """The numbered lines that are neither blank nor comments."""
-    lines = (_COMMENT.sub("", line).strip(" ") for line in text.split("\n"))
+    comments = _COMMENT if comment == AUTO else re.compile(f"{re.escape(comment)}.*" if comment else "$")
+    lines = (comments.sub("", line).strip(" ") for line in text.split("\n"))
     return [(number, line) for number, line in enumerate(lines, start=first) if line.strip(' \t,;|"')]
 
 

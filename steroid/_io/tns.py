@@ -1,18 +1,16 @@
-"""Tensors as text: the headers of Tensor Toolbox, FROSTT and Matrix Market, or else a plain table."""
+"""Tensors as text: the headers of Tensor Toolbox and FROSTT, Matrix Market, or else a plain table."""
 
 import math
-from io import BytesIO
 
 import numpy as np
 
 from steroid._core.arguments import MAX_ORDER
 from steroid._core.errors import InputError
-from steroid._io.containers import damage_reported
 from steroid._io.layouts import from_array, from_text
-from steroid._io.listing import MAX_DIM, from_listing
+from steroid._io.listing import from_listing
+from steroid._io.matrix_market import has_banner, read_matrix_market
 from steroid._io.request import Request
 from steroid._io.sheet import read_sheet
-from steroid._io.structs import from_sparse_matrix
 from steroid._io.table import Table, table_of
 from steroid._io.text import Line, content_lines, decimal_mark, parse_number
 from steroid._tensor.dense import cubical_size
@@ -25,9 +23,9 @@ _MOST_TITLES = 10
 
 
 def read_tensor_text(text: str, request: Request) -> SymmetricTensor:
-    if text.startswith("%%MatrixMarket"):
-        return _matrix_market(text, request)
-    head = content_lines(text[:_HEAD])[: _MOST_TITLES + 4]
+    if has_banner(text):
+        return read_matrix_market(text, request)
+    head = content_lines(text[:_HEAD], request.comment)[: _MOST_TITLES + 4]
     words = [line.strip(' \t,;"').lower() for _, line in head]
     for at, word in enumerate(words[:-1]):
         if word in KINDS and words[at + 1].isdigit():
@@ -37,21 +35,6 @@ def read_tensor_text(text: str, request: Request) -> SymmetricTensor:
         sizes = _counts(head[1])
         return _sparse(text, head[1][0], sizes, (head[0][0], declared), request, others_are_zero=False)
     return from_text(text, request)
-
-
-def _matrix_market(text: str, request: Request) -> SymmetricTensor:
-    from scipy.io import mminfo, mmread
-
-    raw = text.encode() + b"\n"
-    with damage_reported("Matrix Market"):
-        rows, columns, entries, *_ = mminfo(BytesIO(raw))
-        if entries > len(raw) or max(rows, columns) > MAX_DIM:
-            raise InputError(
-                f"it declares {entries:,} entries of {rows:,} x {columns:,}, more than it can hold"
-            )
-        matrix = mmread(BytesIO(raw), spmatrix=False)
-    request.account.say(f"a {rows:,} x {columns:,} matrix")
-    return from_sparse_matrix(matrix, request) if hasattr(matrix, "tocoo") else from_array(matrix, request)
 
 
 def _has_sizes(head: list[Line]) -> bool:
@@ -76,7 +59,7 @@ def _toolbox(kind: str, text: str, head: list[Line], request: Request) -> Symmet
         )
     if kind == "sptensor":
         return _sparse(text, head[2][0], sizes, (head[2][0], _counts(head[2])), request, others_are_zero=True)
-    lines = content_lines(_after(text, head[1][0]), head[1][0] + 1)
+    lines = content_lines(_after(text, head[1][0]), request.comment, head[1][0] + 1)
     cells = [(number, cell) for number, line in lines for cell in line.replace(";", " ").split()]
     if len(cells) != math.prod(sizes):
         raise InputError(f"line {head[1][0]} declares the sizes {sizes}, but {len(cells)} values follow")
@@ -103,7 +86,7 @@ def _sparse(
     line, count = declared
     table = Table(np.zeros((0, len(sizes) + 1)))
     entries = request._replace(layout="entries", header=False, order=len(sizes))
-    if content_lines(body[:_HEAD]):
+    if content_lines(body[:_HEAD], request.comment):
         table = table_of(read_sheet(body, entries, last + 1), entries)
     if count not in ([], [len(table.numbers)]):
         raise InputError(f"line {line} declares {count[0]} entries, but {len(table.numbers)} follow")

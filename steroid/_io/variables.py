@@ -23,6 +23,7 @@ class _Candidate(NamedTuple):
     likelihood: int
     read: Callable[[], Any]
     may_be_batch: bool = False  # of tensors, with another order=
+    is_array: bool = False  # of more than one number
 
 
 def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, as_array: bool = False) -> Any:
@@ -44,10 +45,12 @@ def interpret(variables: dict[str, Unread], request: Request, *, matlab: bool, a
     # What stands in a cell or in one of several structs is less likely to be meant.
     outermost = [variable for variable in best if not re.search("[({]", variable.name)]
     if chosen := best if len(best) == 1 else outermost if len(outermost) == 1 and not wanted else None:
+        is_nested = chosen[0] not in outermost
         rivals = [
             variable.name
             for variable in named
-            if variable is not chosen[0] and (variable in best or variable.may_be_batch)
+            if variable is not chosen[0]
+            and (variable in best or variable.may_be_batch or (is_nested and variable.is_array))
         ]
         if rivals and not wanted:
             doubt(f"{chosen[0].name} was read, and not {listed(rivals)}; pass variable= to choose")
@@ -91,7 +94,7 @@ class _Finder(NamedTuple):
                 continue
             for variable in self._within(prefix + key, value):
                 yield (
-                    variable._replace(likelihood=_UNLIKELY, may_be_batch=False)
+                    variable._replace(likelihood=_UNLIKELY, may_be_batch=False, is_array=False)
                     if is_model or key in known
                     else variable
                 )
@@ -117,7 +120,8 @@ class _Finder(NamedTuple):
         elif isinstance(value, Unread) or (hasattr(value, "dtype") and value.dtype.kind in "biufc"):
             shape: tuple[int, ...] = value.shape or ()
             may_be_batch = len(shape) > 2 and shape[-1] == shape[-2] > 1 and not self.request.layout
-            yield _Candidate(name, self._likelihood(shape), partial(self._array, value), may_be_batch)
+            read = partial(self._array, value)
+            yield _Candidate(name, self._likelihood(shape), read, may_be_batch, math.prod(shape) > 1)
         elif isinstance(value, list | tuple):
             for number, item in enumerate(value, start=1):
                 yield from self._within(

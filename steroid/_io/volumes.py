@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import permutations, product
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -100,7 +100,7 @@ class Volume:
 @contextmanager
 def reading(path: Path, scratch: Path) -> Iterator[Volume]:
     nibabel = import_extra("nibabel", "nifti")
-    damage = (OSError, EOFError, ValueError, zlib.error, nibabel.spatialimages.HeaderDataError)
+    damage = (OSError, EOFError, KeyError, ValueError, zlib.error, nibabel.spatialimages.HeaderDataError)
     with ExitStack() as stack:
         file: IO[bytes] = stack.enter_context(path.open("rb"))
         try:
@@ -108,7 +108,7 @@ def reading(path: Path, scratch: Path) -> Iterator[Volume]:
                 file.seek(0)
                 packed = gzip.GzipFile(fileobj=file)
                 file = stack.enter_context(_temporary(scratch))
-                shutil.copyfileobj(packed, file)
+                _unpack(packed, file, _declared_size(nibabel, packed), scratch)
             file.seek(0)
             if file.read(len(MAGIC)) == MAGIC:
                 header = MifHeader.read(file)
@@ -126,6 +126,31 @@ def reading(path: Path, scratch: Path) -> Iterator[Volume]:
         except damage as error:
             raise InputError(f"{path}: it is not a readable image ({error})") from error
         yield volume
+
+
+def _declared_size(nibabel: Any, file: gzip.GzipFile) -> int:
+    """In bytes, with the header. Only the header is read, so what is no image is refused at once."""
+    if file.read(len(MAGIC)) == MAGIC:
+        mif = MifHeader.read(cast(IO[bytes], file))
+        return mif.offset + math.prod(mif.shape) * mif.dtype.itemsize
+    file.seek(0)
+    start = file.read(nibabel.Nifti2Header.sizeof_hdr)
+    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
+        if kind.may_contain_header(start):
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            size: int = math.prod(map(int, header.get_data_shape())) * header.get_data_dtype().itemsize
+            return max(int(header["vox_offset"]), len(start)) + size
+    raise ValueError("it has neither a NIfTI nor an MRtrix header")
+
+
+def _unpack(packed: gzip.GzipFile, target: IO[bytes], size: int, folder: Path) -> None:
+    """No more than `size` bytes."""
+    if size > shutil.disk_usage(folder).free:
+        raise ValueError(f"it declares {size:,} bytes, for which {folder} has no room")
+    packed.seek(0)
+    while part := packed.read(min(size - target.tell(), _AT_ONCE)):
+        target.write(part)
+    packed.read(1)  # the checksum is tested at the end
 
 
 def _nifti(nibabel: Any, file: IO[bytes]) -> tuple[Any, Any]:

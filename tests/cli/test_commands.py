@@ -111,7 +111,7 @@ def test_a_table_says_what_was_used_and_written(run):
     line = "decompose a.csv --layout samples --order 2"
     assert "pass --missing 'drop'" in run(line)[2]
     code, out, err = run(f"{line} --missing drop -o terms.csv --plot terms.svg")
-    assert code == 0 and "looks like an id" in err and "--columns '=cmd(),b'" in err
+    assert code == 0 and "looks like an id" in err and "--columns '1,b'" in err
     assert (
         "left out: column day (dates), id (ids)" in out and "2 rows from line 2 on; column =cmd(), b" in out
     )

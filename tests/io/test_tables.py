@@ -173,9 +173,9 @@ def test_the_log_says_what_was_read(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "steroid"):
         load(tmp_path / "a.csv", missing="drop", **MEANS)
     assert caplog.messages == [
-        "read: left out as titles: line 1",
         "read: left out: column day (dates), site (words)",
         "read: left out: 1 incomplete rows, on line 5",
+        "read: left out as titles: line 1",
         "read: 2 rows from line 4 on; column a, b",
     ]
 
