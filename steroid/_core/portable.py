@@ -15,6 +15,11 @@ class PortableBackend:
 
     It computes in the input's own library. See `Backend` for what each method must do.
 
+    See Also
+    --------
+    Backend : What each method must do.
+    register_backend : Give a backend a name.
+
     Examples
     --------
     >>> import steroid

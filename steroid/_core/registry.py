@@ -26,6 +26,11 @@ def register_backend(name: str, backend: Backend) -> None:
     backend : Backend
         As a rule, an instance of a subclass of `PortableBackend`.
 
+    See Also
+    --------
+    PortableBackend : The class to derive from.
+    available_backends : Those that can be used here.
+
     Examples
     --------
     >>> import steroid
@@ -50,6 +55,10 @@ def available_backends() -> list[str]:
     -------
     list of str
         Sorted names, each valid as ``backend=``.
+
+    See Also
+    --------
+    register_backend : Add one.
 
     Examples
     --------

@@ -25,6 +25,10 @@ class Status(IntEnum):
     ROUND_OFF
         An exact method has ended, and its round-off is above `tol`. Raise `tol`, or use float64.
 
+    See Also
+    --------
+    Decomposition, ZEigenpairs, Decoupling : The results that have one.
+
     Examples
     --------
     >>> import steroid

@@ -46,12 +46,8 @@ def decompose(
     tensor : array_like of shape (..., n, ..., n), or SymmetricTensor
         The result has its library, precision and device. A Dask array gives a lazy result.
     method : {"auto", "tree", "elimination", "interpolation"}
-        The paper's eigen tree, whose time grows as N^2; about N d / n terms, by eliminating one variable at a
-        time; or, up to order 8, at most N fixed vectors in linear time. "auto" is the tree up to N = 10,000
-        in the tensor's own subspace (1,000 for sparse entries or ``fit="basic"``), memory allowing, and then
-        interpolation. In place of that, or of the basic fit, it takes elimination where that is clearly
-        shorter, unless derivatives are recorded. A `solver`, `exhaustive` or `max_passes` always gets the
-        tree.
+        "tree" is the paper's, and its time grows as N^2. "elimination" gives about N d / n terms.
+        "interpolation" gives at most N, in linear time, up to order 8. The notes say what "auto" takes.
     order : int, optional
         The number of trailing axes that form a tensor; the others are a batch. By default, all.
     tol : float, optional
@@ -96,6 +92,33 @@ def decompose(
     -----
     ConvergenceWarning
         If the residual is above `tol`.
+
+    See Also
+    --------
+    low_rank : A short sum, by a search.
+    decompose_joint : One set of vectors for several tensors.
+    pure_powers : One pass of the tree by itself.
+
+    Notes
+    -----
+    ``method="auto"`` takes the first of these that applies. N counts the unique entries in the subspace that
+    the tensor occupies.
+
+    1. The tree, above order 8, and for a named `solver`, `exhaustive`, `max_passes`, ``fit="sparse"``, or
+       ``fit="nonnegative"`` at an even order.
+    2. The tree, if it fits in memory and N is below 10,000; or below 1,000 for sparse entries and for
+       ``fit="basic"``. With that fit, elimination replaces it where rule 3 allows and its sum is shorter.
+    3. Elimination, up to order 5, if it saves a quarter of the terms and meets `tol`. It is not taken for
+       `decompose_joint`, nor while derivatives are recorded.
+    4. Interpolation.
+
+    For a batch, the result's `method` is the first of elimination, interpolation and the tree that any
+    element took. For a lazy result, it is what a generic tensor gets.
+
+    References
+    ----------
+    .. [1] K. Batselier and N. Wong, "Symmetric tensor decomposition by an iterative eigendecomposition
+       algorithm", Journal of Computational and Applied Mathematics 308 (2016), 69-82.
 
     Examples
     --------
@@ -159,6 +182,16 @@ def decompose_joint(
     -------
     Decomposition
         With `weights` (K, R), `vectors` (n, R), and as `residual` the largest of the K tensors' own.
+
+    See Also
+    --------
+    decompose : The same for one tensor.
+    low_rank_joint : The fewest shared vectors, by a search.
+
+    References
+    ----------
+    .. [1] K. Batselier and N. Wong, "Symmetric tensor decomposition by an iterative eigendecomposition
+       algorithm", Journal of Computational and Applied Mathematics 308 (2016), 69-82.
 
     Examples
     --------

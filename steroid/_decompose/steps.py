@@ -30,6 +30,10 @@ class PurePowers:
     eigendecompositions, embeddings : int
         How many of each the pass made.
 
+    See Also
+    --------
+    pure_powers : What returns it.
+
     Examples
     --------
     >>> import steroid
@@ -70,6 +74,16 @@ def pure_powers(
     -------
     PurePowers
         With `vectors` (n, R), `head_weights` (R,), the `tail`, and the counts of the work done.
+
+    See Also
+    --------
+    embed : The step that makes an odd order even.
+    decompose : The whole algorithm.
+
+    References
+    ----------
+    .. [1] K. Batselier and N. Wong, "Symmetric tensor decomposition by an iterative eigendecomposition
+       algorithm", Journal of Computational and Applied Mathematics 308 (2016), 69-82.
 
     Examples
     --------
@@ -120,6 +134,15 @@ def embed(tensor: Any) -> Any:
     -------
     array of shape (n,) * (d + 1), or SymmetricTensor
         Dense for dense input, packed for packed input.
+
+    See Also
+    --------
+    pure_powers : The tree, which embeds at each odd order.
+
+    References
+    ----------
+    .. [1] K. Batselier and N. Wong, "Symmetric tensor decomposition by an iterative eigendecomposition
+       algorithm", Journal of Computational and Applied Mathematics 308 (2016), 69-82.
 
     Examples
     --------

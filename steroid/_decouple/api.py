@@ -65,6 +65,19 @@ def decouple(
         If no `branches` is given, and `tol` is missed or the search gave up and an exact, non-minimal form is
         returned.
 
+    See Also
+    --------
+    decouple_path : The fits of every size, from one search.
+    PolynomialMap : The ways to give polynomials.
+    steroid.sysid.fit_narx : A decoupled model from measured signals.
+
+    References
+    ----------
+    .. [1] K. Batselier and N. Wong, "Symmetric tensor decomposition by an iterative eigendecomposition
+       algorithm", Journal of Computational and Applied Mathematics 308 (2016), 69-82.
+    .. [2] P. Dreesen, M. Ishteva and J. Schoukens, "Decoupling multivariate polynomials using first-order
+       information and tensor decompositions", 2015.
+
     Examples
     --------
     >>> import steroid
@@ -108,6 +121,15 @@ def decouple_path(
     -------
     DecouplingPath
         A tuple of `Decoupling`, which can `plot` their errors against their numbers of parameters.
+
+    See Also
+    --------
+    decouple : One fit.
+
+    References
+    ----------
+    .. [1] P. Dreesen, M. Ishteva and J. Schoukens, "Decoupling multivariate polynomials using first-order
+       information and tensor decompositions", 2015.
 
     Examples
     --------

@@ -9,6 +9,10 @@ from steroid._plots.results import plot_path
 class DecouplingPath(tuple[Decoupling, ...]):
     """A tuple of `Decoupling`, with 1, 2, ... branches.
 
+    See Also
+    --------
+    decouple_path : What returns it.
+
     Examples
     --------
     >>> import steroid

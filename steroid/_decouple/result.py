@@ -52,6 +52,10 @@ class Decoupling(HasStatus):
     linear_map : array, shape (outputs, inputs)
         Zero unless ``linear=True``.
 
+    See Also
+    --------
+    decouple : What returns it.
+
     Examples
     --------
     >>> import steroid

@@ -55,6 +55,11 @@ class Decomposition(HasStatus, Movable):
     spectrum : array of shape (m,), or None
         For one tensor and ``rank="auto"``, the singular values that chose the rank, over the largest.
 
+    See Also
+    --------
+    decompose, low_rank : What return it.
+    save : Write it to a file.
+
     Examples
     --------
     >>> import steroid

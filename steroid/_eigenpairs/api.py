@@ -83,6 +83,19 @@ def z_eigenpairs(
     ConvergenceWarning
         If the result is not `saturated`.
 
+    See Also
+    --------
+    h_eigenpair : The Perron pair, which ranks the nodes of a hypergraph.
+    low_rank : The best few terms.
+
+    References
+    ----------
+    .. [1] P.-A. Absil, C. G. Baker and K. A. Gallivan, "Trust-region methods on Riemannian manifolds", 2007.
+    .. [2] L. Chen, L. Han and L. Zhou, "Computing tensor eigenvalues via homotopy methods", arXiv:1501.04201.
+    .. [3] D. Cartwright and B. Sturmfels, "The number of eigenvalues of a tensor", arXiv:1004.4953.
+    .. [4] J. Nie and L. Wang, "Semidefinite relaxations for best rank-1 tensor approximations",
+       arXiv:1308.6562.
+
     Examples
     --------
     >>> import steroid

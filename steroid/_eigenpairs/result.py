@@ -37,6 +37,10 @@ class ZEigenpairs(Movable):
     complete : bool or None
         With `certify` and no `count`: whether every real pair is here.
 
+    See Also
+    --------
+    z_eigenpairs : What returns it.
+
     Examples
     --------
     >>> import steroid

@@ -67,6 +67,18 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     ConvergenceWarning
         If the likelihood has not settled.
 
+    See Also
+    --------
+    steroid.low_rank : The terms of any cumulant.
+    steroid.low_rank_joint : Sources from several covariances.
+
+    References
+    ----------
+    .. [1] J. Anderson, N. Goyal, A. Nandi and L. Rademacher, "Heavy-tailed independent component analysis",
+       2015.
+    .. [2] D. T. Pham and P. Garat, "Blind separation of mixture of independent sources through a
+       quasi-maximum likelihood approach", IEEE Transactions on Signal Processing 45 (1997), 1712-1725.
+
     Examples
     --------
     >>> import numpy as np

@@ -134,6 +134,11 @@ def load(
     AmbiguityWarning
         If it has several readings. The message names the one taken, and the option that settles it.
 
+    See Also
+    --------
+    save : Write a result.
+    SymmetricTensor.from_samples : Takes a data frame, for any other table.
+
     Examples
     --------
     >>> import pathlib, steroid, tempfile

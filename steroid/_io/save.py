@@ -28,6 +28,10 @@ def save(path: str | os.PathLike[str], result: Saved) -> None:
     result : Decomposition, ZEigenpairs, Decoupling, NarxModel, SymmetricTensor or PolynomialMap
         Of any array library. Each of its arrays is stored under the attribute's name.
 
+    See Also
+    --------
+    load : Read it back.
+
     Examples
     --------
     >>> import pathlib, steroid, tempfile

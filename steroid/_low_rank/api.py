@@ -96,6 +96,20 @@ def low_rank(
     AmbiguityWarning
         If the known entries are too few to fix the terms.
 
+    See Also
+    --------
+    decompose : An exact sum, with no search.
+    low_rank_joint : Vectors that several tensors share.
+    z_eigenpairs : The extremes, of which the larger is the best single term.
+
+    References
+    ----------
+    .. [1] J. Kileel and J. M. Pereira, "Subspace power method for symmetric tensor decomposition",
+       arXiv:1912.04007.
+    .. [2] D. P. O'Leary and B. W. Rust, "Variable projection for nonlinear least squares problems", 2013.
+    .. [3] N. Boyd, G. Schiebinger and B. Recht, "The alternating descent conditional gradient method for
+       sparse inverse problems", arXiv:1507.01562.
+
     Examples
     --------
     >>> import steroid
@@ -187,6 +201,15 @@ def low_rank_joint(
         If no `rank` is given, and the tensors look noisy or the residual is above `tol`.
     AmbiguityWarning
         If the known entries are too few to fix the terms.
+
+    See Also
+    --------
+    low_rank : The same for one tensor.
+    decompose_joint : An exact sum, with no search.
+
+    References
+    ----------
+    .. [1] D. P. O'Leary and B. W. Rust, "Variable projection for nonlinear least squares problems", 2013.
 
     Examples
     --------

@@ -72,6 +72,12 @@ def peaks(
         Longest first, zero where absent, and in the frame of the coefficients. A peak's length is the
         fibre's part of the distribution's integral.
 
+    See Also
+    --------
+    response : Learn once what single fibres look like.
+    plot : Draw a slice.
+    steroid.low_rank : A given number of terms for each voxel.
+
     Examples
     --------
     >>> import steroid
@@ -119,6 +125,10 @@ def response(
         - ``strongest``, ``typical``: the weights of the strongest fibres, and of a typical single one.
         - ``width``: the standard deviation of the sharpest lobes, in degrees.
         - ``fanning``: the relative residual that one term leaves in a typical single fibre.
+
+    See Also
+    --------
+    peaks : What takes it.
 
     Examples
     --------
@@ -203,6 +213,10 @@ def plot(peaks: Any, affine: Any = None, *, axis: int = 2, index: int | None = N
     Returns
     -------
     The axes drawn on.
+
+    See Also
+    --------
+    peaks : What finds them.
 
     Examples
     --------

@@ -43,6 +43,11 @@ class PolynomialMap:
     coefficients : array, shape (outputs, terms)
     variables : tuple of str
 
+    See Also
+    --------
+    decouple : Write it as a few branches.
+    load : Read one from a file.
+
     Examples
     --------
     >>> import steroid

@@ -76,6 +76,16 @@ def fit_narx(
     AmbiguityWarning
         If a signal has spikes, or a frame's index has gaps.
 
+    See Also
+    --------
+    NarxModel : What the result can do.
+    steroid.decouple : Branches for a polynomial that you have already.
+
+    References
+    ----------
+    .. [1] P. Dreesen, M. Ishteva and J. Schoukens, "Decoupling multivariate polynomials using first-order
+       information and tensor decompositions", 2015.
+
     Examples
     --------
     >>> import numpy as np, steroid

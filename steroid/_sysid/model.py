@@ -44,6 +44,10 @@ class NarxModel:
     is_excerpt_held_out : bool
         False if nothing was held out, and for a model of release 0.2. The excerpt is then training data.
 
+    See Also
+    --------
+    fit_narx : What returns it.
+
     Examples
     --------
     >>> import numpy as np, steroid

@@ -40,6 +40,11 @@ class SymmetricTensor(Conversions):
     allow_nan : bool
         Let NaN stand for unknown entries. Only a function that is given a `mask` then takes the tensor.
 
+    See Also
+    --------
+    decompose, low_rank, z_eigenpairs : What take it.
+    load : Read one from a file.
+
     Examples
     --------
     >>> import steroid
@@ -288,7 +293,7 @@ class SymmetricTensor(Conversions):
             return frobenius_norm(Space(ws, self._dim, self._order), self._stored)
 
     def plot(self, result: Any = None, *, ax: Any = None) -> Any:
-        """Draw a tensor with n=3 as a glyph, whose radius along u is |A u^d|. Negative lobes are grey.
+        """Draw a tensor with n=3 as a glyph, whose radius along u is ``|A u^d|``. Negative lobes are grey.
 
         Parameters
         ----------

@@ -27,6 +27,10 @@ from steroid._tensor.terms import leading_signs
 class HEigenpair(NamedTuple):
     """A solution of ``A x^(d-1) = value * x**(d-1)``. The extreme value lies between `value` and `bound`.
 
+    See Also
+    --------
+    h_eigenpair : What returns it.
+
     Examples
     --------
     >>> import steroid
@@ -90,6 +94,15 @@ def h_eigenpair(
         value. A node that is in no edge gets zero without a warning.
     ConvergenceWarning
         If the effort runs out.
+
+    See Also
+    --------
+    z_eigenpairs : The extremes on the unit sphere.
+    SymmetricTensor.from_entries : A hypergraph from its edges.
+
+    References
+    ----------
+    .. [1] M. Ng, L. Qi and G. Zhou, "Finding the largest eigenvalue of a nonnegative tensor", 2009.
 
     Examples
     --------

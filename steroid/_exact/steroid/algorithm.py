@@ -1,9 +1,9 @@
 """The STEROID algorithm.
 
 This is Algorithm 1 of K. Batselier and N. Wong, "Symmetric Tensor Decomposition by an Iterative
-Eigendecomposition Algorithm" (arXiv:1409.4926). Repeated eigendecompositions of a tensor form a tree, whose
-leaves are candidates for its vectors. Least squares gives their weights. If that leaves a residual, the part
-that the leaves explain by themselves, the head, is taken away, and the tail gives further candidates.
+Eigendecomposition Algorithm" (2016, arXiv:1409.4926). Repeated eigendecompositions of a tensor form a tree,
+whose leaves are candidates for its vectors. Least squares gives their weights. If that leaves a residual, the
+part that the leaves explain by themselves, the head, is taken away, and the tail gives further candidates.
 
 `tree.py` has the tree, `candidates.py` and `weights.py` have the other steps, and docs/algorithm.md has the
 reason for each departure from the paper.
