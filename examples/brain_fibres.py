@@ -1,9 +1,10 @@
-"""Find the fibres of a phantom, from its noisy diffusion signal to a picture. Needs dipy and matplotlib.
+"""
+Fibres in a diffusion scan
+==========================
 
-Usage: python examples/brain_fibres.py [picture.png]
+Find the fibres of a phantom, from its noisy diffusion signal to a picture. Needs dipy and matplotlib.
 """
 
-import sys
 import warnings
 
 import matplotlib.pyplot as plt
@@ -47,4 +48,4 @@ print(
 
 figure, axes = plt.subplots(figsize=(9, 4.9), layout="constrained")
 steroid.mri.plot(peaks[:, :, None], ax=axes).set(xticks=[], yticks=[], xlabel="", ylabel="")
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "brain_fibres.png", dpi=100)
+plt.show()

@@ -1,8 +1,11 @@
-"""Rank the authors of some papers: an author is central who writes with central pairs of others.
+"""
+The centrality of a hypergraph
+==============================
 
-Usage: python examples/centrality.py
+Rank the authors of some papers: an author is central who writes with central pairs of others.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import steroid
@@ -15,3 +18,10 @@ centralities = steroid.h_eigenpair(hypergraph).vector
 # F has written most, but with authors who have written nothing else.
 for place in np.argsort(-centralities.round(9), kind="stable")[:6]:
     print(f"{authors[place]}: centrality {centralities[place]:.3f}, papers {np.sum(edges == place)}")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+left.bar(authors, np.bincount(edges.ravel()), color="0.6")
+left.set(title="Papers")
+right.bar(authors, centralities)
+right.set(title="Centrality")
+plt.show()

@@ -1,5 +1,11 @@
-"""Write each element's fourth-order orientation tensor as a few fibres with positive weights."""
+"""
+Fibres in a moulded plate
+=========================
 
+Write each element's fourth-order orientation tensor as a few fibres with positive weights.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import steroid
@@ -22,3 +28,13 @@ print("fibres of the first element:", result.weights[0, 0].round(3))
 worst = np.abs(result.weights.sum(axis=-1) - 1).max()
 print(f"the weights sum to one within {worst:.0e}")
 assert worst < 1e-10 and result.weights.min() >= 0
+
+# Each line is a term, seen from above, and is as long as its weight.
+figure, axes = plt.subplots(figsize=(7, 5), layout="constrained")
+lines = (result.weights[:20, :, None] * result.vectors[:20])[:, :, :2]
+places = np.broadcast_to(np.moveaxis(np.indices((20, 20)), 0, -1)[..., None], lines.shape)
+style = {"pivot": "middle", "headaxislength": 0, "headlength": 0, "width": 0.002, "scale": 9, "color": "C0"}
+x, y, across, up = np.moveaxis(np.concatenate([places, lines], axis=2), 2, 0).reshape(4, -1)
+axes.quiver(x, y, across, up, **style)
+axes.set(xlabel="element, along the flow", ylabel="layer, through the plate", xticks=[], yticks=[])
+plt.show()

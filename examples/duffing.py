@@ -1,8 +1,15 @@
-"""Decouple the state equation of a PNLSS model of a Duffing oscillator, and compare free runs.
+"""
+Decoupling a state-space model
+==============================
 
-Usage: python duffing.py model.mat [errors.png]
+Decouple the state equation of a PNLSS model of a Duffing oscillator, and compare free runs.
+
+Usage: ``python duffing.py model.mat``
+
+.. image:: /duffing.png
 """
 
+# sphinx_gallery_thumbnail_path = "duffing.png"
 import sys
 
 import matplotlib.pyplot as plt
@@ -12,7 +19,7 @@ from scipy.io import loadmat
 import steroid
 
 if len(sys.argv) < 2:
-    sys.exit(__doc__)
+    sys.exit("usage: python duffing.py model.mat")
 
 stored = loadmat(sys.argv[1], simplify_cells=True)["model"]
 polynomial = steroid.load(sys.argv[1], variable="model.E")
@@ -43,4 +50,4 @@ for name, model in models.items():
     plt.semilogy(np.sqrt(np.mean(errors.reshape(-1, 100) ** 2, axis=1)), label=name)
 plt.gca().set(xlabel="hundreds of steps", ylabel="RMS error of the output")
 plt.legend()
-plt.savefig(sys.argv[2] if len(sys.argv) > 2 else "errors.png")
+plt.show()

@@ -1,9 +1,17 @@
-"""Find a foetus's heartbeat among its mother's, in eight electrodes on her skin.
+"""
+A foetus's heartbeat
+====================
+
+Find a foetus's heartbeat among its mother's, in eight electrodes on her skin.
 
 The recording is De Lathauwer's, from the DaISy database: time, then the eight channels.
-Usage: python foetal_ecg.py foetal_ecg.dat [picture.png]
+
+Usage: ``python foetal_ecg.py foetal_ecg.dat``
+
+.. image:: /foetal_ecg.png
 """
 
+# sphinx_gallery_thumbnail_path = "foetal_ecg.png"
 import sys
 import warnings
 
@@ -14,7 +22,7 @@ from steroid import AmbiguityWarning
 from steroid.ica import CumulantICA
 
 if len(sys.argv) < 2:
-    sys.exit(__doc__)
+    sys.exit("usage: python foetal_ecg.py foetal_ecg.dat")
 table = np.loadtxt(sys.argv[1])
 seconds, signals = table[:, 0], table[:, 1:]
 with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):  # some components are noise
@@ -41,4 +49,4 @@ plt.setp(panels, yticks=[], xlim=(0, 6))
 plt.setp(panels[-1], xlabel="seconds")
 panels[0, 0].set_title("Electrodes")
 panels[0, 1].set_title("Sources: the mother in blue, and the foetus in red")
-figure.savefig(sys.argv[2] if len(sys.argv) > 2 else "foetal_ecg.png", dpi=90)
+plt.show()

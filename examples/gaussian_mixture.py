@@ -1,10 +1,11 @@
-"""Recover the means of a mixture in 500 variables from its third moment, which is never formed.
+"""
+A mixture in 500 variables
+==========================
 
-Usage: python examples/gaussian_mixture.py [picture.png]
+Recover the means of a mixture in 500 variables from its third moment, which is never formed.
 """
 
-import sys
-
+import matplotlib.pyplot as plt
 import numpy as np
 
 import steroid
@@ -27,4 +28,5 @@ errors = np.linalg.norm((result.vectors * lengths)[:, :, None] - means[:, None, 
 print(f"found {len(lengths)} means; the worst is {errors.max():.1%} from the true one")
 assert len(lengths) == 10 and errors.max() < 0.1
 
-result.plot()[0].figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "gaussian_mixture.png")
+result.plot()
+plt.show()

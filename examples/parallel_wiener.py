@@ -1,10 +1,15 @@
-"""Turn estimated Volterra kernels into a parallel Wiener model: filters, each followed by a polynomial.
+"""
+From Volterra kernels to a Wiener model
+=======================================
 
-This is the application of the STEROID paper. Usage: python examples/parallel_wiener.py
+Turn estimated Volterra kernels into a parallel Wiener model: filters, each followed by a polynomial.
+
+This is the application of the STEROID paper.
 """
 
 from itertools import combinations_with_replacement
 
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -41,3 +46,10 @@ for name, model in ((f"Volterra, {len(monomials)} coefficients", series), ("Wien
     print(f"{name}: error {100 * np.std(model(lagged)[:, 0] - output) / np.std(output):.2f} %")
 found, true = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (wiener.input_map, filters))
 print(f"the filters are within {np.degrees(np.arccos(np.abs(found @ true.T).max(axis=0).min())):.2f} degrees")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+left.plot(lags, found.T * np.sign(np.sum(found @ true.T, axis=1)), "o")
+left.plot(lags, true.T, color="0.7", zorder=0)
+left.set(xlabel="lag", title="The filters as found, and the true ones in grey")
+wiener.plot(right)
+plt.show()

@@ -1,9 +1,14 @@
-"""Identify six sources from four sensors.
+"""
+More sources than sensors
+=========================
+
+Identify six sources from four sensors.
 
 The fourth-order cumulant of a mixture of independent sources is a sum of one rank-1 term per source,
 whose vector is that source's column of the mixing matrix.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from steroid.ica import CumulantICA
@@ -38,3 +43,15 @@ for pair in pairs:
 matched = separated[:, cosines.argmax(axis=1)]
 correlations = [abs(np.corrcoef(true, found)[0, 1]) for true, found in zip(sources.T, matched.T, strict=True)]
 print(f"lowest correlation of a separated signal with its source: {min(correlations):.3f}")
+
+figure, panels = plt.subplots(SOURCES, 2, figsize=(8, 5), sharex=True, layout="constrained")
+for panel, signal in zip(panels[:, 0], signals.T, strict=False):
+    panel.plot(signal[:150], color="0.3", linewidth=0.8)
+for panel, true, found in zip(panels[:, 1], sources.T, matched.T, strict=True):
+    panel.plot(true[:150], color="0.7", linewidth=3)
+    panel.plot(found[:150] * np.sign(true @ found), linewidth=0.8)
+for panel in panels.flat:
+    panel.set_axis_off()
+panels[0, 0].set_title("Four sensors")
+panels[0, 1].set_title("Six sources, and the true ones in grey")
+plt.show()

@@ -1,9 +1,14 @@
-"""Train a linear layer with a loss that passes through `low_rank`.
+"""
+Training through a decomposition
+================================
+
+Train a linear layer with a loss that passes through `low_rank`.
 
 The layer should turn mixed signals back into independent ones. Then the fourth cumulant of its output
 has the coordinate axes as its vectors. The loss pulls each vector to an axis.
 """
 
+import matplotlib.pyplot as plt
 import torch
 
 import steroid
@@ -21,6 +26,7 @@ layer = torch.nn.Linear(3, 3, bias=False, dtype=torch.float64)
 torch.nn.utils.parametrizations.orthogonal(layer)  # which keeps them white
 optimizer = torch.optim.Adam(layer.parameters(), lr=0.03)
 
+losses = []
 for step in range(101):
     cumulant = steroid.SymmetricTensor.from_samples(layer(signals), 4, kind="cumulant")
     vectors = steroid.low_rank(cumulant, rank=3).vectors
@@ -28,8 +34,13 @@ for step in range(101):
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()
+    losses.append(loss.item())
     if step % 20 == 0:
         print(f"step {step:>2}  loss {loss.item():.5f}")
 
 gains = (layer.weight @ mixing).detach().abs()
 print(f"largest crosstalk: {(gains / gains.amax(dim=1, keepdim=True)).sort().values[:, -2].max():.3f}")
+
+plt.semilogy(losses)
+plt.gca().set(xlabel="step", ylabel="loss")
+plt.show()

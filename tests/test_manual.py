@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 from oracle import ROOT, shared_data
@@ -33,14 +34,18 @@ def test_page(page, tmp_path, monkeypatch):
         else:  # the set-up commands, which are what runs this test; and the lines that need MNE
             assert (page.name, language) in [("README.md", "sh"), ("sources.md", "py")]
     for target in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", re.sub(r"`[^`]*`", "", text)):
-        assert (page.parent / target).exists()
+        assert (page.parent / target).exists() or target.startswith(("gallery/", "reference/"))  # generated
 
 
 @pytest.fixture
 def example(monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        shown = []
+        monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf()))
+        plt.close("all")
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        assert name == "demo.py" or any(panel.has_data() for panel in shown[0].axes)
         return capsys.readouterr().out
 
     return run
@@ -58,18 +63,20 @@ def test_demo(example):
     assert max(figures("residual", out)) <= 1e-12 and 3 * by_elimination < by_tree
 
 
+def test_biharmonic(example):
+    out = example("biharmonic.py")
+    assert figures("derivatives", out)[0] <= 15 and figures("difference", out)[0] < 1e-13
+
+
 def test_source_separation(example):
     out = example("source_separation.py")
     assert figures("direction", out)[0] < 1
     assert figures("its source", out)[0] > 0.95
 
 
-def test_foetal_ecg(example, tmp_path):
-    rates = figures(
-        "beats a minute", example("foetal_ecg.py", shared_data("foetal_ecg.dat"), tmp_path / "ecg.png")
-    )
+def test_foetal_ecg(example):
+    rates = figures("beats a minute", example("foetal_ecg.py", shared_data("foetal_ecg.dat")))
     assert any(130 < rate < 140 for rate in rates) and any(78 < rate < 85 for rate in rates)
-    assert (tmp_path / "ecg.png").stat().st_size > 0
 
 
 def test_training(example):
@@ -78,18 +85,15 @@ def test_training(example):
     assert figures("crosstalk", out)[0] < 0.05
 
 
-def test_silverbox(example, tmp_path):
+def test_silverbox(example):
     data = shared_data("silverbox.mat")
     with pytest.warns(UserWarning, match="leaves the range"):
-        out = example("silverbox.py", data, tmp_path / "branches.png")
+        out = example("silverbox.py", data)
     assert figures("test signal", out)[0] <= 0.4
-    assert (tmp_path / "branches.png").stat().st_size > 0
 
 
-def test_duffing(example, tmp_path):
-    linear, *decoupled = figures(
-        "error", example("duffing.py", shared_data("pnlss_duffing.mat"), tmp_path / "errors.png")
-    )
+def test_duffing(example):
+    linear, *decoupled = figures("error", example("duffing.py", shared_data("pnlss_duffing.mat")))
     by_coefficients, by_samples = decoupled[2:4]
     assert by_samples < by_coefficients / 5 and by_samples < linear / 20
 
@@ -100,14 +104,12 @@ def test_parallel_wiener(example):
     assert wiener < volterra / 2 and figures("within", out)[0] < 1
 
 
-def test_gaussian_mixture(example, tmp_path):
-    assert "found 10 means" in example("gaussian_mixture.py", tmp_path / "spectrum.png")
-    assert (tmp_path / "spectrum.png").stat().st_size > 0
+def test_gaussian_mixture(example):
+    assert "found 10 means" in example("gaussian_mixture.py")
 
 
-def test_brain_fibres(example, tmp_path):
-    assert figures("right in", example("brain_fibres.py", tmp_path / "fibres.png"))[0] > 85
-    assert (tmp_path / "fibres.png").stat().st_size > 0
+def test_brain_fibres(example):
+    assert figures("right in", example("brain_fibres.py"))[0] > 85
 
 
 def test_composite_fibres(example):

@@ -3,6 +3,8 @@
 import inspect
 import pickle
 import re
+import subprocess
+import sys
 import zipfile
 
 import pytest
@@ -57,3 +59,14 @@ def test_public_names_show_their_source_and_pickle_by_their_public_path(name):
     for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
         assert pickle.loads(saved := pickle.dumps(item, protocol)) is item
         assert b"steroid._" not in saved
+
+
+def test_the_reference_has_each_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/reference.rst").read_text(), re.MULTILINE)
+    public = [f"{module}.{name}" for module in APPLICATIONS for name in getattr(steroid, module).__all__]
+    assert sorted(listed) == sorted({*steroid.__all__, *public} - {"__version__"})
+
+
+def test_the_workflow_is_valid_by_githubs_schema():
+    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.github-workflows"]
+    subprocess.run([*command, ROOT / ".github/workflows/ci.yml"], check=True)
