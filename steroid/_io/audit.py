@@ -25,7 +25,7 @@ _NO_READING = re.compile(
 )
 _FILLED = re.compile(f"[^{BLANK}\\n].*")
 _MOST_UNIT_ROWS = 3
-_MOST_LOOKED_AT = 10_000  # lines of one kind; more are only counted
+_MOST_LOOKED_AT = 10_000  # lines of one kind, which bounds the time
 
 
 def balance(sheet: Sheet, used: Sequence[Column], request: Request) -> None:
@@ -93,8 +93,8 @@ def _is_like_a_row(line: str, sheet: Sheet, used: Sequence[Column]) -> bool:
         return False
     numeric = [cell for cell, column in zip(cells, sheet.columns, strict=False) if column.is_numeric]
     if not numeric:  # named nodes, among which any prose would pass
-        nodes = {cell for column in used for cell in column.cells}
-        return len(cells) > 1 and (any(cell in nodes for cell in cells) or not re.search(r"\s", line.strip()))
+        has_a_node = any(cell in column.distinct_cells for column in used for cell in cells)
+        return len(cells) > 1 and (has_a_node or not re.search(r"\s", line.strip()))
     has_number = any(map(NUMERIC.fullmatch, numeric))
     return has_number and all(NUMERIC.fullmatch(cell) or MISSING.fullmatch(cell) for cell in numeric)
 

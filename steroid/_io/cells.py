@@ -17,6 +17,7 @@ from steroid._io.request import AUTO
 from steroid._io.text import DATE, MISSING, NUMBER, NUMERIC, SPACED_THOUSANDS, Line
 
 BLANK = ' \t,;|"'
+# The first group keeps a quoted cell. The rest is a # that stands apart, or follows a number and is no label.
 _QUOTED_OR_COMMENT = re.compile(
     r'("[^"]*+")|(?:(?<![^\W\d])#(?![^\s#])|(?<=[0-9.])\s?#(?![A-Z]|[0-9]+[,;|\t])).*'
 )
@@ -75,12 +76,10 @@ class Splitter(NamedTuple):
             cells = [cell.strip('"') for cell in re.findall(r'"(?:[^"]|"")*+"|[^\s"]++', line.rstrip("; \t"))]
             return cells[0].split() if len(cells) == 1 else cells
         try:
-            plain = '"' not in line
-            cells = (
-                line.split(self.delimiter)
-                if plain
-                else next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-            )
+            if '"' in line:
+                [cells] = csv.reader([line], delimiter=self.delimiter, skipinitialspace=True)
+            else:
+                cells = line.split(self.delimiter)
         except csv.Error as error:
             raise InputError(f"line {number}: {error}") from error
         cells = [cell.strip().strip("'") for cell in cells]
@@ -134,7 +133,8 @@ def _before_any_comment(line: str, comment: str) -> str:
     if comment != AUTO:
         return uncommented(line, comment, None)
     kept = _QUOTED_OR_COMMENT.sub(lambda match: match[1] or "", line) if "#" in line else line
-    return kept if re.search("[0-9]", kept) else line
+    hides_all_numbers = not re.search("[0-9]", kept) and re.search(r"[,;|\t] ?[-+.]?[0-9]", line)
+    return line if hides_all_numbers else kept
 
 
 def _delimiter_of(lines: list[str]) -> str | None:

@@ -74,6 +74,10 @@ class Column:
         return values
 
     @cached_property
+    def distinct_cells(self) -> frozenset[str]:
+        return frozenset(filter(None, self.cells))
+
+    @cached_property
     def numbers(self) -> int:
         return int(np.count_nonzero(~np.isnan(self.values)))
 

@@ -1,6 +1,7 @@
 """Which of a table's first rows are titles, which is its header, and where its data begin."""
 
 import re
+from itertools import chain
 from typing import NamedTuple
 
 from steroid._core.errors import InputError
@@ -191,10 +192,13 @@ def _of_named_edges(cells: list[list[str]], header: bool | None) -> Start:
     for at, row in enumerate(cells[:_MOST_TITLES]):
         if sum(bool(_ENDS.fullmatch(cell)) for cell in row) > 1:
             return Start(at + 1, at)
-    if has_weights:  # then the edges begin with the first weight
-        first = next(at for at, row in enumerate(cells) if len(row) > 2 and _is_numeric(row[-1]))
-        if 0 < first < _MOST_TITLES:
-            return Start(first, first - 1)
+    if has_weights:
+        # The names are the first row of full width without a weight. A later one is a faulty edge.
+        width = len(cells[-1])
+        first = next(at for at, row in enumerate(cells) if len(row) >= width)
+        is_title_an_edge = not set(chain(*cells[:first])).isdisjoint(chain(*cells[first:]))
+        if first < _MOST_TITLES and not is_title_an_edge:
+            return Start(first) if _is_numeric(cells[first][-1]) else Start(first + 1, first)
     if len(cells) > 2 and not set(cells[0]) & {cell for row in cells[1:] for cell in row}:
         doubt(
             "the first row was taken for an edge, though its names never recur; pass header=True or "

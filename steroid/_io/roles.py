@@ -98,7 +98,7 @@ def _tell(roles: Roles, sheet: Sheet, columns: list[Column], request: Request) -
     request.account.say(f"left out: column {listed([column.label for column in left])}")
     if request.order is not None:
         return
-    names = {cell for column in nodes for cell in column.cells if cell}
+    names = frozenset[str]().union(*(column.distinct_cells for column in nodes))
     for column in left:
         is_counter = COUNTERS.fullmatch(column.label) and column.counts_rows
         has_nodes = not names.isdisjoint(column.cells) and not NOTES.fullmatch(column.label)

@@ -40,9 +40,7 @@ class Response(NamedTuple):
     strongest: float  # the weight of the strongest fibres; zero if the image has none
     typical: float  # that of a typical single fibre
     width: float  # the standard deviation of the sharpest lobes, in degrees
-    fanning: (
-        float  # the residual that one term leaves in a typical single fibre, for its fanning and its noise
-    )
+    fanning: float  # the residual that one term leaves in a typical single fibre, noise included
 
 
 class Finder(NamedTuple):
@@ -51,7 +49,7 @@ class Finder(NamedTuple):
     separation: float = 25.0  # degrees
     threshold: float = 0.1
     tissue_rules: bool = True
-    wider: float = _WIDER
+    wider: float = _WIDER  # infinite while the response is being learnt
 
     def peaks(self, rows: HostArray, response: Response) -> HostArray:
         """For rows (B, N) of coefficients, the fibres (B, 3, 3): longest first, and zero where absent."""
