@@ -11,7 +11,7 @@ from steroid._io.columns import Column
 from steroid._io.header import VALUE_NAMES
 from steroid._io.request import Request, listed
 from steroid._io.sheet import Sheet
-from steroid._io.table import COUNTERS, NOTES
+from steroid._io.table import NOTES, is_row_counter
 
 PAIR_HEADERS = (["source", "target"], ["from", "to"], ["src", "dst"])
 _FURTHER_NODES = re.compile(r"(via|through|middle|third|fourth|node|vertex)[\W_]?[0-9a-z]?", re.IGNORECASE)
@@ -49,7 +49,7 @@ def _pair_among(columns: list[Column]) -> list[Column]:
 def _around_pair(pair: list[Column], others: list[Column], weights: Column | None, request: Request) -> Roles:
     """Beside a source and a target, a column is a node only by its name, by `order` or by `columns`."""
     if request.columns is None:
-        others = [other for other in others if not (COUNTERS.fullmatch(other.label) and other.counts_rows)]
+        others = [other for other in others if not is_row_counter(other)]
     is_numbered = all(column.is_numeric for column in pair)
     alike = [other for other in others if other.is_numeric == is_numbered and other.kind != "numbers"]
     further = [other for other in alike if _FURTHER_NODES.fullmatch(other.label)]
@@ -74,7 +74,7 @@ def _by_types(columns: list[Column], weights: Column | None, sheet: Sheet, reque
     numeric = [column for column in columns if column.is_numeric and column.numbers]
     whole = [column for column in numeric if column.kind == "whole numbers"]
     if sheet.has_header and request.columns is None and len(words) + len(whole) > 2:
-        counters = [column for column in whole if COUNTERS.fullmatch(column.label) and column.counts_rows]
+        counters = [column for column in whole if is_row_counter(column)]
         if words or sheet.is_header_loose:
             whole = [column for column in whole if column not in counters]
             numeric = [column for column in numeric if column not in counters]
@@ -100,10 +100,9 @@ def _tell(roles: Roles, sheet: Sheet, columns: list[Column], request: Request) -
         return
     names = frozenset[str]().union(*(column.distinct_cells for column in nodes))
     for column in left:
-        is_counter = COUNTERS.fullmatch(column.label) and column.counts_rows
         has_nodes = not names.isdisjoint(column.cells) and not NOTES.fullmatch(column.label)
         has_numbers = column.is_numeric and not np.isnan(column.values).all()
-        if not is_counter and (has_nodes or has_numbers):
+        if not is_row_counter(column) and (has_nodes or has_numbers):
             used = [*nodes, weights] if weights else nodes
             doubt(
                 f"column {column.label} was left out, but holds {'nodes' if has_nodes else 'numbers'}; pass "

@@ -16,7 +16,7 @@ from steroid._io.sheet import Sheet
 
 NOTES = re.compile(r"notes?|comments?|remarks?|labels?|description", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: ?[0-9]+|[Rr]ow[._]?names")
-COUNTERS = re.compile(r"#|index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
+_COUNTERS = re.compile(r"#|index|idx|id|no\.?|nr\.?|level_0", re.IGNORECASE)
 _IDS = re.compile(r"(.*[\W_])?(id|Id|ID)|.*[a-z](Id|ID)")
 _SUMS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _TELLING = 4  # rows, from which a pattern in a column is hardly chance
@@ -53,7 +53,7 @@ def data_columns(sheet: Sheet, request: Request) -> list[Column]:
         return [_chosen(sheet, choice) for choice in request.columns]
     reasons = {column.place: _why_not(column, sheet, request) for column in sheet.columns}
     columns = [column for column in sheet.columns if not reasons[column.place]]
-    suspects = [other for other in columns if COUNTERS.fullmatch(other.label) or _IDS.fullmatch(other.label)]
+    suspects = [other for other in columns if _COUNTERS.fullmatch(other.label) or _IDS.fullmatch(other.label)]
     for column in [] if sheet.is_header_loose else suspects:
         if _is_id(column, [other for other in columns if other is not column], sheet, request):
             columns.remove(column)
@@ -149,6 +149,11 @@ def names_rows(column: Column) -> bool:
     return column.name is not None and bool(_UNNAMED.fullmatch(column.name))
 
 
+def is_row_counter(column: Column) -> bool:
+    """Return whether it counts the rows, under a heading that says so."""
+    return bool(_COUNTERS.fullmatch(column.label)) and column.counts_rows
+
+
 def _why_not(column: Column, sheet: Sheet, request: Request) -> str:
     """Why a column holds no data, or else nothing."""
     name = None if sheet.is_header_loose else column.name
@@ -202,7 +207,7 @@ def _is_id(column: Column, others: list[Column], sheet: Sheet, request: Request)
     """By its heading and its numbers together. In a list of entries it may be an index instead."""
     name = column.name or ""
     values = column.values
-    is_counter = bool(COUNTERS.fullmatch(name)) and column.counts_rows
+    is_counter = is_row_counter(column)
     if not (is_counter or (_IDS.fullmatch(name) and column.kind == "whole numbers")) or not others:
         return False
     if request.layout in (None, "entries", "edges"):
