@@ -12,14 +12,8 @@ from steroid._core.arrays import HostArray, divide
 from steroid._core.errors import AmbiguityWarning, InputError
 from steroid._core.progress import warn
 from steroid._core.workspace import on_host
-from steroid._ica.separation import (
-    are_repeatable,
-    completed,
-    cumulant_directions,
-    nongaussianity,
-    orthogonal_directions,
-    polished,
-)
+from steroid._ica.separation import cumulant_directions, nongaussianity, orthogonal_directions, polished
+from steroid._ica.weak_terms import SURE, best_of_both, sampling_errors
 from steroid._ica.whitening import whitened
 
 _FLOATS = [np.float64, np.float32]
@@ -40,7 +34,7 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         linear guess at each, with some of the others in it.
     noisy : bool
         Allow for Gaussian noise of any covariance, which would otherwise bias `mixing_`. There may then be at
-        most 40 sources, and one with too little kurtosis gets the default's estimate. Their share of the
+        most 40 sources, and one with too little kurtosis may get the default's estimate. Their share of the
         noise stays in what `transform` gives.
     max_iter : int
         The most steps on the likelihood.
@@ -157,17 +151,20 @@ class CumulantICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         mixing = cumulant_directions(white, count)
         if not self.noisy:
             return mixing
-        is_sound = are_repeatable(white, mixing)
-        if is_sound.all():
+        errors = sampling_errors(white, mixing)
+        unsure_count = np.sum(errors >= SURE)
+        if not unsure_count:
             return mixing
-        message = f"{np.sum(~is_sound)} of {count} sources have too little kurtosis for noisy=True"
+        warn(
+            f"{unsure_count} of {count} sources have too little kurtosis for noisy=True, or are too faint, "
+            "so their columns of mixing_ may be far off; lower n_components, or use more samples",
+            AmbiguityWarning,
+        )
         if count > dim:
-            warn(f"{message}, so their columns may be arbitrary; lower n_components", AmbiguityWarning)
             return mixing
-        warn(f"{message}, and were estimated as without it; noise may bias their columns", AmbiguityWarning)
         # An arbitrary column would spoil every source, since each is unmixed so as to cancel the others.
         likeliest = np.eye(dim, count) @ self._likeliest(white[:count])
-        return completed(mixing[:, is_sound], likeliest)
+        return best_of_both(mixing, errors, likeliest)
 
     def transform(self, X: Any) -> HostArray:
         """The sources (n_samples, n_components) of signals (n_samples, n_features)."""

@@ -14,9 +14,6 @@ from steroid._tensor.symmetric import SymmetricTensor
 _LONGEST_STEP = 0.5
 _FAR = 4  # times the mean squared radius
 _POWER_STEPS = ((True, 6), (False, 200))
-# Degrees. A wider angle trusts more of the cumulant, and lets more of its sampling error through.
-_REPEATED = 15
-_FEWEST = 4  # samples for a cumulant of order 4
 _ALIGNED = 0.9999
 _RATES = 0.01, 8.0  # times Newton's step
 _SETTLED = 0.2  # of the gradient's standard error
@@ -40,29 +37,6 @@ def cumulant_directions(white: HostArray, count: int) -> HostArray:
     cumulant._is_whitened = True
     vectors: HostArray = low_rank(cumulant, count).vectors[0]
     return vectors
-
-
-def are_repeatable(white: HostArray, vectors: HostArray) -> HostArray:
-    """Whether each of the cumulant's vectors (dim, count) is found again in both halves of the record.
-
-    A source without kurtosis has no term, and the one in its place is fitted to sampling error. Halves in
-    time show that also for signals whose samples are far from independent, such as music.
-    """
-    if white.shape[1] < 2 * _FEWEST:
-        return np.zeros(vectors.shape[1], bool)
-    halves = [cumulant_directions(half, vectors.shape[1]) for half in np.array_split(white, 2, axis=1)]
-    cosines = [np.abs(vectors.T @ half).max(axis=1) for half in halves]
-    are_repeatable: HostArray = np.min(cosines, axis=0) > np.cos(np.radians(_REPEATED))
-    return are_repeatable
-
-
-def completed(known: HostArray, others: HostArray) -> HostArray:
-    """The columns `known`, and those of `others` that are left once each of the first is matched to one."""
-    from scipy.optimize import linear_sum_assignment
-
-    units = divide(others, np.linalg.norm(others, axis=0))
-    _, matched = linear_sum_assignment(np.abs(known.T @ units), maximize=True)
-    return np.hstack([known, np.delete(units, matched, axis=1)])
 
 
 def orthogonal_directions(white: HostArray) -> HostArray:

@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import steroid
 from steroid import AmbiguityWarning, ConvergenceWarning, InputError, SymmetricTensor
+from steroid._ica.weak_terms import best_of_both
 from steroid.ica import CumulantICA
 
 MIXING = np.array([[1, 1, 1], [0.5, 2, 1], [1.5, 1, 2]])
@@ -134,6 +135,25 @@ def test_a_source_without_kurtosis_does_not_spoil_a_noisy_fit(rng):
     signals = sources @ mixing.T + 0.3 * rng.standard_normal((30_000, 5))
     with pytest.warns(AmbiguityWarning, match="1 of 5 sources have too little kurtosis"):
         assert worst_angle(mixing, CumulantICA(noisy=True).fit(signals).mixing_) < 5
+
+
+def test_a_faint_source_keeps_its_term_where_noise_biases_the_likelihood_more():
+    rng = np.random.default_rng(5)
+    left, _, right = np.linalg.svd(rng.standard_normal((6, 6)))
+    mixing = left * np.geomspace(1, 0.01, 6) @ right
+    signals = rng.laplace(size=(100_000, 6)) @ mixing.T
+    noise = rng.standard_normal((100_000, 6)) @ rng.standard_normal((6, 6))
+    signals += 0.56 * signals.std() / noise.std() * noise
+    with pytest.warns(AmbiguityWarning, match="1 of 6 sources .* or are too faint"):
+        found = CumulantICA(noisy=True).fit(signals).mixing_
+    assert worst_angle(found, mixing) < 25
+
+
+def test_one_sure_term_among_many_does_not_vouch_for_the_others():
+    """It may be sure by luck, so its distance from the likelihood's columns says nothing of their bias."""
+    vectors = np.array([[2, 2, 1], [2, -1, -2], [1, -2, 2]]) / 3
+    kept = best_of_both(vectors, np.array([5, 20, 20]), np.eye(3))
+    np.testing.assert_array_equal(np.count_nonzero(kept, axis=0), [3, 1, 1])
 
 
 def test_code_for_fastica_runs(rng):
