@@ -32,8 +32,7 @@ test-sycl: .venv-sycl/installed
 # The scripts that time short calls have the machine to themselves. The long ones then run two at a time.
 TIMED = small batches fields training dense scale short wide decoupling files launches
 LONG = narx truth ablation sources shared
-bench: .venv-test/installed
-	.venv-test/$(BIN)/pip install -q -e '.[peers]'
+bench: .venv-bench/installed
 	rm -rf build/bench && mkdir -p build/bench
 	$(MAKE) $(TIMED:%=build/bench/%.txt)
 	$(MAKE) build/bench/crossings.txt ARGS=$(DATA)
@@ -41,7 +40,7 @@ bench: .venv-test/installed
 	tail -n +1 build/bench/*.txt
 
 build/bench/%.txt:
-	.venv-test/$(BIN)/python -u bench/$*.py $(ARGS) $(if $(filter narx,$*),$(DATA)) > $@
+	.venv-bench/$(BIN)/python -u bench/$*.py $(ARGS) $(if $(filter narx,$*),$(DATA)) > $@
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
@@ -53,10 +52,16 @@ build/bench/%.txt:
 	.venv-test/$(BIN)/pip install -q '$(TORCH)' -e '.[test]'
 	touch $@
 
+# The peers hold NumPy back, so they are kept apart from the tests.
+.venv-bench/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/$(BIN)/pip install -q '$(TORCH)' -e '.[test,peers]'
+	touch $@
+
 .venv-sycl/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-sycl
 	.venv-sycl/$(BIN)/pip install -q '$(TORCH)' -e . dpnp intel-opencl-rt array-api-strict hypothesis pytest sympy
 	touch $@
 
 clean:
-	rm -rf .venv-sycl .venv-demo .venv-test build dist docs/gallery docs/reference
+	rm -rf .venv-bench .venv-sycl .venv-demo .venv-test build dist docs/gallery docs/reference
