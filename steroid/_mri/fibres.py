@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide
+from steroid._mri.grey import WEAKEST, contrast
 from steroid._mri.voxels import Harmonics, Moments, Terms
 
 MOST_FIBRES = 3
@@ -22,13 +23,8 @@ _GAINS = (0.06, 0.15)  # a second and a third term must lower the residual by so
 _OF_FANNING = 0.55  # and by this share of the residual of a typical single fibre
 _WIDER = 2.2  # times that residual: no fan leaves more
 _CLEAN = 0.05  # two terms that leave this share of one term's residual are no fan
-# Tissue without fibres has less than this share of a typical fibre's anisotropy. A higher share empties more
-# crossings, and a lower one fills grey matter with peaks.
-_GREY = 0.27
-# Degree 4 counts for this much in that, since deconvolution amplifies its noise.
-_TRUST_IN_FOURTH = 0.46
-# Three fibres at right angles have little anisotropy too, but their terms leave less than this residual.
-_EXPLAINED = 0.08
+# A weak voxel is kept if its terms leave less than this residual. Three fibres at right angles look weak.
+_EXPLAINED = 0.05
 # A distribution that is nowhere negative has no more anisotropy than mass. With this many times more, it is
 # the noise of the background.
 BACKGROUND = 1.6
@@ -41,6 +37,7 @@ class Response(NamedTuple):
     typical: float  # that of a typical single fibre
     width: float  # the standard deviation of the sharpest lobes, in degrees
     fanning: float  # the residual that one term leaves in a typical single fibre, noise included
+    grey: float  # the contrast below which a voxel has no fibre; zero if it is not known
 
 
 class Finder(NamedTuple):
@@ -53,7 +50,8 @@ class Finder(NamedTuple):
 
     def peaks(self, rows: HostArray, response: Response) -> HostArray:
         """For rows (B, N) of coefficients, the fibres (B, 3, 3): longest first, and zero where absent."""
-        moments = self.harmonics.moments(rows).sharpened(np.radians(response.width))
+        blurred = self.harmonics.moments(rows)
+        moments = blurred.sharpened(np.radians(response.width))
         least = self.threshold * response.strongest
         found = np.zeros((len(rows), MOST_FIBRES, 3))
         left = np.ones(len(rows))  # the residual of the terms in `found`
@@ -74,7 +72,7 @@ class Finder(NamedTuple):
             left[tried[is_better]] = terms.residuals[is_better]
             before = terms.residuals
         if self.tissue_rules:
-            found[self._has_no_fibre(moments, left, response)] = 0
+            found[self._has_no_fibre(blurred, moments, left, response)] = 0
         return found
 
     def _gain(self, rank: int, response: Response) -> float:
@@ -94,14 +92,15 @@ class Finder(NamedTuple):
         is_no_fan[~is_no_fan] = self.harmonics.has_valley(rows[~is_no_fan], two.units[~is_no_fan])
         return is_no_fan
 
-    def _has_no_fibre(self, moments: Moments, residuals: HostArray, response: Response) -> HostArray:
-        # Undoing the blur amplified the noise again, by exp(10 width^2). Half of that exponent is taken back.
-        trust = _TRUST_IN_FOURTH * np.exp(-5 * np.radians(response.width) ** 2)
-        least = _GREY / self.sensitivity * (response.typical or moments.masses)
-        is_grey = np.hypot(moments.anisotropy(2), trust * moments.anisotropy(4)) < least
-        is_crossing = (residuals < _EXPLAINED) & (moments.anisotropy(2, 4) > least)
-        is_background = moments.anisotropy(2, 4) > BACKGROUND * moments.masses
-        has_no_fibre: HostArray = is_background | (is_grey & ~is_crossing)
+    def _has_no_fibre(
+        self, blurred: Moments, sharp: Moments, residuals: HostArray, response: Response
+    ) -> HostArray:
+        anisotropy = sharp.anisotropy(2, 4)
+        weakest = WEAKEST * (response.typical or sharp.masses)
+        is_grey = contrast(blurred) < (response.grey or weakest) / self.sensitivity
+        is_explained = (residuals < _EXPLAINED) & (anisotropy > weakest / self.sensitivity)
+        is_background = anisotropy > BACKGROUND * sharp.masses
+        has_no_fibre: HostArray = is_background | (is_grey & ~is_explained)
         return has_no_fibre
 
 

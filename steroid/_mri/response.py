@@ -1,6 +1,5 @@
 """Learning from an image what its single fibres look like, whatever the order in which its voxels come."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -10,6 +9,8 @@ import numpy as np
 from steroid._core.arrays import HostArray, divide
 from steroid._core.errors import InputError
 from steroid._mri.fibres import BACKGROUND, Finder, Response
+from steroid._mri.grey import contrast, grey_level
+from steroid._mri.histogram import Histogram
 from steroid._mri.voxels import Harmonics, Moments, powers
 
 PASSES = 2  # over the image
@@ -21,14 +22,19 @@ _WIDEST = 18.0
 # In an image without single fibres, narrow crossings pass for them, and would seem to fan more than this.
 _MOST_FANNING = 0.25
 _SAMPLE = 8192  # voxels of white matter; medians gain little from more
-_PER_OCTAVE = 64  # bins for the anisotropies
 # What is assumed before anything is known, and for an image without single fibres.
-_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1)
+_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, grey=0.0)
 
 
 def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]]) -> Response:
     """`runs` goes through all rows of coefficients, anew at each call."""
-    strongest = _strongest(harmonics.moments(rows) for rows in runs())
+    anisotropies = Histogram()
+    contrasts = Histogram()
+    for rows in runs():
+        moments = harmonics.moments(rows)
+        anisotropies.add(_clear_anisotropy(moments))
+        contrasts.add(contrast(moments))
+    strongest = anisotropies.top()
     white = _white_matter(harmonics, runs(), strongest)
     if not len(white):
         return _UNKNOWN
@@ -43,11 +49,14 @@ def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]
     sharp = singles.sharpened(width)
     one = harmonics.terms(sharp, 1)
     sharpening = np.median(sharp.anisotropy(2, 4) / singles.anisotropy(2, 4))
+    typical = float(np.median(one.weights))
+    fanning = min(float(np.median(one.residuals)), _MOST_FANNING)
     return Response(
         strongest=float(strongest * sharpening),
-        typical=float(np.median(one.weights)),
+        typical=typical,
         width=float(np.degrees(width)),
-        fanning=min(float(np.median(one.residuals)), _MOST_FANNING),
+        fanning=fanning,
+        grey=grey_level(contrasts, typical, width, fanning),
     )
 
 
@@ -66,19 +75,6 @@ def _clear_anisotropy(moments: Moments) -> HostArray:
     anisotropy = moments.anisotropy(2, 4)
     masses = moments.masses
     return np.where((anisotropy > _CLEAR * masses) & (anisotropy < BACKGROUND * masses), anisotropy, 0)
-
-
-def _strongest(runs: Iterable[Moments]) -> float:
-    histogram: Counter[int] = Counter()
-    for moments in runs:
-        anisotropy = _clear_anisotropy(moments)
-        bins = np.round(_PER_OCTAVE * np.log2(anisotropy[anisotropy > 0])).astype(int)
-        histogram.update(dict(zip(*np.unique(bins, return_counts=True), strict=True)))
-    if not histogram:
-        return 0.0
-    bins, counts = np.array(sorted(histogram.items(), reverse=True)).T
-    # Going down by the root of the count passes a few outliers, and does not reach a large background.
-    return float(2 ** (bins[np.searchsorted(np.cumsum(counts), counts.sum() ** 0.5 / 2)] / _PER_OCTAVE))
 
 
 def _white_matter(harmonics: Harmonics, runs: Iterable[HostArray], strongest: float) -> HostArray:

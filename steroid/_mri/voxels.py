@@ -46,9 +46,13 @@ class Moments(NamedTuple):
         part: HostArray = self.entries @ _to_degrees(degrees)
         return part
 
+    def blurred(self, width: float) -> "Moments":
+        """Apply a Gaussian blur on the sphere, whose standard deviation is `width` radians."""
+        return Moments(self.entries @ _scaling(_damping(width)))
+
     def sharpened(self, width: float) -> "Moments":
-        """Undo a Gaussian blur on the sphere, whose standard deviation is `width` radians."""
-        return Moments(self.entries @ _scaling(np.exp(width**2 * _DEGREES * (_DEGREES + 1) / 2)))
+        """Undo that blur."""
+        return Moments(self.entries @ _scaling(1 / _damping(width)))
 
     @property
     def masses(self) -> HostArray:
@@ -141,6 +145,12 @@ def _to_degrees(degrees: tuple[int, ...]) -> HostArray:
     matrix = (from_entries(_ORDER, _BASIS, "moment") * weights)[:, np.isin(_DEGREES, degrees)]
     scaled: HostArray = matrix / norm(powers(np.eye(3)[0]) @ matrix)
     return scaled
+
+
+def _damping(width: float) -> HostArray:
+    """The factor by which a blur multiplies each harmonic."""
+    factors: HostArray = np.exp(-(width**2) * _DEGREES * (_DEGREES + 1) / 2)
+    return factors
 
 
 def _scaling(factors: HostArray) -> HostArray:
