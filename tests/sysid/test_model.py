@@ -62,6 +62,17 @@ def test_the_c_simulator_follows_the_plant(model, signals, tmp_path):
     np.testing.assert_allclose(run, y, rtol=0, atol=1e-6)
 
 
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+def test_the_matlab_simulator_follows_the_plant(model, signals, tmp_path):
+    u, y = signals
+    (tmp_path / "simulate.m").write_text(model.to_code("matlab"))
+    np.savetxt(tmp_path / "u.txt", u)
+    np.savetxt(tmp_path / "initial.txt", y[:5])
+    script = "dlmwrite('y.txt', simulate(load('u.txt'), load('initial.txt')), ' ', 'precision', 17)"
+    subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, check=True)
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "y.txt"), y, rtol=0, atol=1e-6)
+
+
 def test_the_plot_shows_the_held_out_data_by_name(model, signals):
     left, right, _, _ = model.plot().axes
     assert (left.get_ylabel(), right.get_ylabel()) == ("left", "right")
