@@ -19,8 +19,9 @@ _WHITE = 0.4  # white matter has this share of the strongest anisotropy
 _SHARPEST = 0.25  # the share of the single fibres that give the width
 # No pipeline blurs by more degrees than these. An image without single fibres would seem to.
 _WIDEST = 18.0
-# In an image without single fibres, narrow crossings pass for them, and would seem to fan more than this.
-_MOST_FANNING = 0.25
+# As a rule, this share of the white matter passes for single fibres, or more. The less does, the more of that
+# is narrow crossings, which overstate how much a fibre fans.
+_USUALLY_SINGLE = 0.5
 _SAMPLE = 8192  # voxels of white matter; medians gain little from more
 # What is assumed before anything is known, and for an image without single fibres.
 _UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, grey=0.0)
@@ -50,7 +51,8 @@ def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]
     one = harmonics.terms(sharp, 1)
     sharpening = np.median(sharp.anisotropy(2, 4) / singles.anisotropy(2, 4))
     typical = float(np.median(one.weights))
-    fanning = min(float(np.median(one.residuals)), _MOST_FANNING)
+    single_share = len(singles.entries) / len(white)
+    fanning = float(np.median(one.residuals)) * min(single_share / _USUALLY_SINGLE, 1)
     return Response(
         strongest=float(strongest * sharpening),
         typical=typical,

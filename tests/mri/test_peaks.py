@@ -267,6 +267,13 @@ def test_crossings_are_found_beside_stronger_single_fibres_at_any_width(width, d
     np.testing.assert_allclose(np.sort(np.abs(found[1, :2, 1])), [0, density / 2 * turned(35)[1]], atol=0.01)
 
 
+def test_narrow_crossings_do_not_set_the_fanning_in_an_image_without_single_fibres(rng):
+    angles = np.linspace(30, 90, 200)
+    image = harmonics(turned(np.column_stack([0 * angles, angles]))).mean(axis=1)
+    found = peaks(blurred(image, 12) + 0.004 * rng.standard_normal(image.shape))
+    assert np.mean(np.array(counts(found)) == 2) > 0.95
+
+
 def test_the_fibercup_has_few_empty_voxels_and_its_peaks_lie_in_the_slice():
     found = peaks(np.load(shared_data("fibercup.npz"))["fod"])
     lengths = np.linalg.norm(found, axis=-1)
