@@ -18,8 +18,9 @@ from steroid._core.progress import Progress
 from steroid._io import volumes
 from steroid._io.save import replacing, writable
 from steroid._mri.api import checked_finder, checked_harmonics, plot
-from steroid._mri.fibres import MOST_FIBRES, Response
+from steroid._mri.fibres import MOST_FIBRES
 from steroid._mri.response import PASSES, checked_response, learnt_response
+from steroid._mri.tissue import Response
 
 PLANES = ("sagittal", "coronal", "axial")  # across the scanner's x, y and z
 

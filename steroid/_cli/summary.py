@@ -56,8 +56,6 @@ def summarize_image(found: dict[str, Any], seconds: float) -> str:
         learnt = f"the strongest fibres are {found['strongest']:.3g} long; a single one is "
         learnt += f"{found['response']['width']:.0f} degrees wide, and one term leaves "
         learnt += f"{found['single_residual']:.0%} of it"
-        if grey := found["response"]["grey"]:
-            learnt += f"; grey matter has an anisotropy below {grey:.2g}"
         label = "response" if found["response_was_read"] else "learnt"
         facts[label] = learnt if found["strongest"] else "nothing, since no voxel has a dominant fibre"
         names = ("none", "one", "two", "three")

@@ -12,8 +12,9 @@ from steroid._core.arrays import Array, HostArray, as_real, chunks, divide, norm
 from steroid._core.errors import InputError
 from steroid._core.progress import Progress, logger
 from steroid._core.workspace import Workspace, on_host
-from steroid._mri.fibres import MOST_FIBRES, Finder, Response
+from steroid._mri.fibres import MOST_FIBRES, Finder
 from steroid._mri.response import PASSES, checked_response, learnt_response
+from steroid._mri.tissue import Response
 from steroid._mri.voxels import Harmonics
 from steroid._plots.directions import plot_field
 from steroid._tensor.harmonics import KINDS, MAX_DEGREE, degree_of, valid_basis
@@ -125,7 +126,7 @@ def response(
         - ``strongest``, ``typical``: the weights of the strongest fibres, and of a typical single one.
         - ``width``: the standard deviation of the sharpest lobes, in degrees.
         - ``fanning``: the relative residual that one term leaves in a typical single fibre.
-        - ``grey``: the anisotropy below which a voxel is grey matter. It rises with the noise.
+        - ``lightest``, ``heaviest``: the range of the distributions' integrals in white matter.
 
     See Also
     --------

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide
-from steroid._mri.grey import WEAKEST, contrast
-from steroid._mri.voxels import Harmonics, Moments, Terms
+from steroid._mri.tissue import Response, has_no_fibre
+from steroid._mri.voxels import Harmonics, Terms
 
 MOST_FIBRES = 3
 
@@ -23,21 +23,6 @@ _GAINS = (0.06, 0.15)  # a second and a third term must lower the residual by so
 _OF_FANNING = 0.55  # and by this share of the residual of a typical single fibre
 _WIDER = 2.2  # times that residual: no fan leaves more
 _CLEAN = 0.05  # two terms that leave this share of one term's residual are no fan
-# A weak voxel is kept if its terms leave less than this residual. Three fibres at right angles look weak.
-_EXPLAINED = 0.05
-# A distribution that is nowhere negative has no more anisotropy than mass. With this many times more, it is
-# the noise of the background.
-BACKGROUND = 1.6
-
-
-class Response(NamedTuple):
-    """What an image's single fibres look like. Weights are in the units of the image."""
-
-    strongest: float  # the weight of the strongest fibres; zero if the image has none
-    typical: float  # that of a typical single fibre
-    width: float  # the standard deviation of the sharpest lobes, in degrees
-    fanning: float  # the residual that one term leaves in a typical single fibre, noise included
-    grey: float  # the contrast below which a voxel has no fibre; zero if it is not known
 
 
 class Finder(NamedTuple):
@@ -72,7 +57,7 @@ class Finder(NamedTuple):
             left[tried[is_better]] = terms.residuals[is_better]
             before = terms.residuals
         if self.tissue_rules:
-            found[self._has_no_fibre(blurred, moments, left, response)] = 0
+            found[has_no_fibre(blurred, left, response, self.sensitivity)] = 0
         return found
 
     def _gain(self, rank: int, response: Response) -> float:
@@ -91,17 +76,6 @@ class Finder(NamedTuple):
         is_no_fan: HostArray = is_wide | (two.residuals < _CLEAN * one_leaves)
         is_no_fan[~is_no_fan] = self.harmonics.has_valley(rows[~is_no_fan], two.units[~is_no_fan])
         return is_no_fan
-
-    def _has_no_fibre(
-        self, blurred: Moments, sharp: Moments, residuals: HostArray, response: Response
-    ) -> HostArray:
-        anisotropy = sharp.anisotropy(2, 4)
-        weakest = WEAKEST * (response.typical or sharp.masses)
-        is_grey = contrast(blurred) < (response.grey or weakest) / self.sensitivity
-        is_explained = (residuals < _EXPLAINED) & (anisotropy > weakest / self.sensitivity)
-        is_background = anisotropy > BACKGROUND * sharp.masses
-        has_no_fibre: HostArray = is_background | (is_grey & ~is_explained)
-        return has_no_fibre
 
 
 def _lengths(weights: HostArray, masses: HostArray) -> HostArray:

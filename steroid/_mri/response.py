@@ -1,5 +1,6 @@
 """Learning from an image what its single fibres look like, whatever the order in which its voxels come."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -8,9 +9,8 @@ import numpy as np
 
 from steroid._core.arrays import HostArray, divide
 from steroid._core.errors import InputError
-from steroid._mri.fibres import BACKGROUND, Finder, Response
-from steroid._mri.grey import contrast, grey_level
-from steroid._mri.histogram import Histogram
+from steroid._mri.fibres import Finder
+from steroid._mri.tissue import BACKGROUND, Response
 from steroid._mri.voxels import Harmonics, Moments, powers
 
 PASSES = 2  # over the image
@@ -22,20 +22,16 @@ _WIDEST = 18.0
 # As a rule, this share of the white matter passes for single fibres, or more. The less does, the more of that
 # is narrow crossings, which overstate how much a fibre fans.
 _USUALLY_SINGLE = 0.5
+_SPREAD = 4.5  # median absolute deviations of the masses, which are three standard ones
 _SAMPLE = 8192  # voxels of white matter; medians gain little from more
+_PER_OCTAVE = 64  # bins for the anisotropies
 # What is assumed before anything is known, and for an image without single fibres.
-_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, grey=0.0)
+_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, lightest=0.0, heaviest=0.0)
 
 
 def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]]) -> Response:
     """`runs` goes through all rows of coefficients, anew at each call."""
-    anisotropies = Histogram()
-    contrasts = Histogram()
-    for rows in runs():
-        moments = harmonics.moments(rows)
-        anisotropies.add(_clear_anisotropy(moments))
-        contrasts.add(contrast(moments))
-    strongest = anisotropies.top()
+    strongest = _strongest(harmonics.moments(rows) for rows in runs())
     white = _white_matter(harmonics, runs(), strongest)
     if not len(white):
         return _UNKNOWN
@@ -50,15 +46,15 @@ def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]
     sharp = singles.sharpened(width)
     one = harmonics.terms(sharp, 1)
     sharpening = np.median(sharp.anisotropy(2, 4) / singles.anisotropy(2, 4))
-    typical = float(np.median(one.weights))
     single_share = len(singles.entries) / len(white)
-    fanning = float(np.median(one.residuals)) * min(single_share / _USUALLY_SINGLE, 1)
+    lightest, heaviest = _range_of(harmonics.moments(white).masses)
     return Response(
         strongest=float(strongest * sharpening),
-        typical=typical,
+        typical=float(np.median(one.weights)),
         width=float(np.degrees(width)),
-        fanning=fanning,
-        grey=grey_level(contrasts, typical, width, fanning),
+        fanning=float(np.median(one.residuals)) * min(single_share / _USUALLY_SINGLE, 1),
+        lightest=lightest,
+        heaviest=heaviest,
     )
 
 
@@ -79,6 +75,19 @@ def _clear_anisotropy(moments: Moments) -> HostArray:
     return np.where((anisotropy > _CLEAR * masses) & (anisotropy < BACKGROUND * masses), anisotropy, 0)
 
 
+def _strongest(runs: Iterable[Moments]) -> float:
+    histogram: Counter[int] = Counter()
+    for moments in runs:
+        anisotropy = _clear_anisotropy(moments)
+        bins = np.round(_PER_OCTAVE * np.log2(anisotropy[anisotropy > 0])).astype(int)
+        histogram.update(dict(zip(*np.unique(bins, return_counts=True), strict=True)))
+    if not histogram:
+        return 0.0
+    bins, counts = np.array(sorted(histogram.items(), reverse=True)).T
+    # Going down by the root of the count passes a few outliers, and does not reach a large background.
+    return float(2 ** (bins[np.searchsorted(np.cumsum(counts), counts.sum() ** 0.5 / 2)] / _PER_OCTAVE))
+
+
 def _white_matter(harmonics: Harmonics, runs: Iterable[HostArray], strongest: float) -> HostArray:
     """A sample of its rows. A voxel's lot is in the late digits of its own values, and not in its place."""
     sample = None
@@ -88,6 +97,12 @@ def _white_matter(harmonics: Harmonics, runs: Iterable[HostArray], strongest: fl
         lots = 1000 * divide(sample[:, 1:6].sum(axis=1), sample[:, 0]) % 1
         sample = sample[np.argsort(lots)[:_SAMPLE]]
     return np.zeros((0, 0)) if sample is None else sample
+
+
+def _range_of(masses: HostArray) -> tuple[float, float]:
+    centre = float(np.median(masses))
+    spread = _SPREAD * float(np.median(np.abs(masses - centre)))
+    return max(centre - spread, 0.0), centre + spread
 
 
 def _width(harmonics: Harmonics, singles: Moments) -> float:

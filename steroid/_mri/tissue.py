@@ -1,0 +1,71 @@
+"""The tissue rules: which voxels have no fibre, because they are grey matter, fluid or background.
+
+Grey matter has no direction, but noise gives it some contrast. The faintest white matter is a crossing of
+three equal fibres at right angles, and in strong noise the two meet. What tells them apart then is mass. A
+crossing has that of any other white matter, and grey matter need not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steroid._core.arrays import HostArray
+from steroid._mri.voxels import Moments, powers
+
+# Below this share of a typical fibre's weight, anisotropy is no sign of fibres in any image. A higher share
+# empties more crossings, and a lower one fills grey matter with peaks.
+_WEAKEST = 0.25
+_OF_FAINTEST = 0.72  # nor is this share of the faintest crossing's contrast, which is more if lobes are sharp
+_TRUST_IN_FOURTH = (
+    0.7  # degree 4 counts for this much in the contrast, since deconvolution amplifies its noise
+)
+# Noise adds up to this multiple of what one term leaves in a single fibre. Real fibres also fan, which is no
+# noise, so the level is raised by the second factor at most.
+_OF_FANNING = 2
+_MOST_RAISED = 1.7
+_EXPLAINED = 0.05  # a faint voxel is kept if its terms leave less than this residual
+# A distribution that is nowhere negative has no more anisotropy than mass. With this many times more, it is
+# the noise of the background.
+BACKGROUND = 1.6
+
+
+class Response(NamedTuple):
+    """What an image's white matter looks like. Weights and masses are in the units of the image."""
+
+    strongest: float  # the weight of the strongest fibres; zero if the image has none
+    typical: float  # that of a typical single fibre
+    width: float  # the standard deviation of the sharpest lobes, in degrees
+    fanning: float  # the residual that one term leaves in a typical single fibre, noise included
+    lightest: float  # the range of the voxels' masses
+    heaviest: float
+
+
+def has_no_fibre(moments: Moments, residuals: HostArray, response: Response, sensitivity: float) -> HostArray:
+    """`moments` still have the image's blur, and `residuals` are what their fitted terms leave."""
+    masses = moments.masses
+    anisotropy = moments.sharpened(np.radians(response.width)).anisotropy(2, 4)
+    unit = (response.typical or masses) / sensitivity
+    surely_grey, perhaps_grey = _levels(response)
+    has_white_mass = (response.lightest <= masses) & (masses <= response.heaviest)
+    is_grey = _contrast(moments) < unit * np.where(has_white_mass, surely_grey, perhaps_grey)
+    is_explained = (residuals < _EXPLAINED) & (anisotropy > unit * _WEAKEST)
+    is_background = anisotropy > BACKGROUND * masses
+    has_no_fibre: HostArray = is_background | (is_grey & ~is_explained)
+    return has_no_fibre
+
+
+def _contrast(moments: Moments) -> HostArray:
+    """Each voxel's anisotropy, weighted so as to tell fibres from noise."""
+    contrast: HostArray = np.hypot(moments.anisotropy(2), _TRUST_IN_FOURTH * moments.anisotropy(4))
+    return contrast
+
+
+def _levels(response: Response) -> tuple[float, float]:
+    """The contrast that white matter exceeds, and the one that noise stays below, in typical weights."""
+    if not response.typical:
+        return _WEAKEST, _WEAKEST
+    crossing = Moments(powers(np.eye(3)).mean(axis=0, keepdims=True))
+    [faintest] = _contrast(crossing.blurred(np.radians(response.width)))
+    low = max(_WEAKEST, _OF_FAINTEST * faintest)
+    high = np.clip(_WEAKEST + _OF_FANNING * response.fanning, low, _MOST_RAISED * low)
+    return low, high
