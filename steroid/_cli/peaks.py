@@ -19,8 +19,8 @@ from steroid._io import volumes
 from steroid._io.save import replacing, writable
 from steroid._mri.api import checked_finder, checked_harmonics, plot
 from steroid._mri.fibres import MOST_FIBRES
-from steroid._mri.response import PASSES, checked_response, learnt_response
-from steroid._mri.tissue import Response
+from steroid._mri.learning import PASSES, learnt_response
+from steroid._mri.response import Response, checked_response
 
 PLANES = ("sagittal", "coronal", "axial")  # across the scanner's x, y and z
 

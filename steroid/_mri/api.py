@@ -13,8 +13,8 @@ from steroid._core.errors import InputError
 from steroid._core.progress import Progress, logger
 from steroid._core.workspace import Workspace, on_host
 from steroid._mri.fibres import MOST_FIBRES, Finder
-from steroid._mri.response import PASSES, checked_response, learnt_response
-from steroid._mri.tissue import Response
+from steroid._mri.learning import PASSES, learnt_response
+from steroid._mri.response import Response, checked_response
 from steroid._mri.voxels import Harmonics
 from steroid._plots.directions import plot_field
 from steroid._tensor.harmonics import KINDS, MAX_DEGREE, degree_of, valid_basis

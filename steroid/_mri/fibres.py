@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide
-from steroid._mri.tissue import Response, has_no_fibre
+from steroid._mri.response import Response
+from steroid._mri.tissue import has_no_fibre
 from steroid._mri.voxels import Harmonics, Terms
 
 MOST_FIBRES = 3

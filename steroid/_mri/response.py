@@ -1,116 +1,33 @@
-"""Learning from an image what its single fibres look like, whatever the order in which its voxels come."""
+"""The response: all that the rule for one voxel needs to know of the rest of the image."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from steroid._core.arrays import HostArray, divide
 from steroid._core.errors import InputError
-from steroid._mri.fibres import Finder
-from steroid._mri.tissue import BACKGROUND, Response
-from steroid._mri.voxels import Harmonics, Moments, powers
 
-PASSES = 2  # over the image
-_CLEAR = 0.4  # a voxel with this much anisotropy for its mass surely has fibres
-_WHITE = 0.4  # white matter has this share of the strongest anisotropy
-_SHARPEST = 0.25  # the share of the single fibres that give the width
 # No pipeline blurs by more degrees than these. An image without single fibres would seem to.
-_WIDEST = 18.0
-# As a rule, this share of the white matter passes for single fibres, or more. The less does, the more of that
-# is narrow crossings, which overstate how much a fibre fans.
-_USUALLY_SINGLE = 0.5
-_SPREAD = 4.5  # median absolute deviations of the masses, which are three standard ones
-_SAMPLE = 8192  # voxels of white matter; medians gain little from more
-_PER_OCTAVE = 64  # bins for the anisotropies
-# What is assumed before anything is known, and for an image without single fibres.
-_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, lightest=0.0, heaviest=0.0)
+WIDEST = 18.0
 
 
-def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]]) -> Response:
-    """`runs` goes through all rows of coefficients, anew at each call."""
-    strongest = _strongest(harmonics.moments(rows) for rows in runs())
-    white = _white_matter(harmonics, runs(), strongest)
-    if not len(white):
-        return _UNKNOWN
-    # Until it is known how much a fibre fans, only a valley or a clean fit shows a second one.
-    cautious = Finder(harmonics, tissue_rules=False, wider=np.inf)
-    found = cautious.peaks(white, _UNKNOWN._replace(strongest=strongest))
-    singles = harmonics.moments(white[~found[:, 1].any(axis=1)])
-    if not len(singles.entries):
-        return _UNKNOWN._replace(strongest=strongest)
+class Response(NamedTuple):
+    """What an image's white matter looks like. Weights and masses are in the units of the image."""
 
-    width = _width(harmonics, singles)
-    sharp = singles.sharpened(width)
-    one = harmonics.terms(sharp, 1)
-    sharpening = np.median(sharp.anisotropy(2, 4) / singles.anisotropy(2, 4))
-    single_share = len(singles.entries) / len(white)
-    lightest, heaviest = _range_of(harmonics.moments(white).masses)
-    return Response(
-        strongest=float(strongest * sharpening),
-        typical=float(np.median(one.weights)),
-        width=float(np.degrees(width)),
-        fanning=float(np.median(one.residuals)) * min(single_share / _USUALLY_SINGLE, 1),
-        lightest=lightest,
-        heaviest=heaviest,
-    )
+    strongest: float  # the weight of the strongest fibres; zero if the image has none
+    typical: float  # that of a typical single fibre
+    width: float  # the standard deviation of the sharpest lobes, in degrees
+    fanning: float  # the residual that one term leaves in a typical single fibre, noise included
+    lightest: float  # the range of the voxels' masses
+    heaviest: float
 
 
 def checked_response(given: Any) -> Response:
     if not isinstance(given, Mapping) or set(given) != set(Response._fields):
         raise InputError(f"a response must be a dict of {', '.join(Response._fields)}, as mri.response gives")
     for name, value in given.items():
-        most = _WIDEST if name == "width" else np.finfo(float).max
+        most = WIDEST if name == "width" else np.finfo(float).max
         if not isinstance(value, Real) or not 0 <= float(value) <= most:
             raise InputError(f"the response's {name} must be a number from 0 to {most:.3g}, not {value!r}")
     return Response(**{name: float(value) for name, value in given.items()})
-
-
-def _clear_anisotropy(moments: Moments) -> HostArray:
-    """That of each voxel, or zero if it is diffuse or mere noise."""
-    anisotropy = moments.anisotropy(2, 4)
-    masses = moments.masses
-    return np.where((anisotropy > _CLEAR * masses) & (anisotropy < BACKGROUND * masses), anisotropy, 0)
-
-
-def _strongest(runs: Iterable[Moments]) -> float:
-    histogram: Counter[int] = Counter()
-    for moments in runs:
-        anisotropy = _clear_anisotropy(moments)
-        bins = np.round(_PER_OCTAVE * np.log2(anisotropy[anisotropy > 0])).astype(int)
-        histogram.update(dict(zip(*np.unique(bins, return_counts=True), strict=True)))
-    if not histogram:
-        return 0.0
-    bins, counts = np.array(sorted(histogram.items(), reverse=True)).T
-    # Going down by the root of the count passes a few outliers, and does not reach a large background.
-    return float(2 ** (bins[np.searchsorted(np.cumsum(counts), counts.sum() ** 0.5 / 2)] / _PER_OCTAVE))
-
-
-def _white_matter(harmonics: Harmonics, runs: Iterable[HostArray], strongest: float) -> HostArray:
-    """A sample of its rows. A voxel's lot is in the late digits of its own values, and not in its place."""
-    sample = None
-    for rows in runs:
-        white = rows[_clear_anisotropy(harmonics.moments(rows)) > _WHITE * strongest]
-        sample = white if sample is None else np.vstack([sample, white])
-        lots = 1000 * divide(sample[:, 1:6].sum(axis=1), sample[:, 0]) % 1
-        sample = sample[np.argsort(lots)[:_SAMPLE]]
-    return np.zeros((0, 0)) if sample is None else sample
-
-
-def _range_of(masses: HostArray) -> tuple[float, float]:
-    centre = float(np.median(masses))
-    spread = _SPREAD * float(np.median(np.abs(masses - centre)))
-    return max(centre - spread, 0.0), centre + spread
-
-
-def _width(harmonics: Harmonics, singles: Moments) -> float:
-    """In radians. A blur of width s scales degree 4 by exp(-10 s^2), and degree 2 by exp(-3 s^2)."""
-    _, units, residuals = harmonics.terms(singles, 1)
-    is_sharp = residuals <= np.quantile(residuals, _SHARPEST)
-    lobes = singles.take(is_sharp)
-    fibres = Moments(powers(units[is_sharp, 0]))
-    second, fourth = (np.vecdot(lobes.of_degree(degree), fibres.of_degree(degree)) for degree in (2, 4))
-    ratio = np.clip(np.median(divide(fourth, second)), np.exp(-7 * np.radians(_WIDEST - 1e-9) ** 2), 1)
-    return float(np.sqrt(np.abs(np.log(ratio)) / 7))

@@ -5,11 +5,10 @@ three equal fibres at right angles, and in strong noise the two meet. What tells
 crossing has that of any other white matter, and grey matter need not.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from steroid._core.arrays import HostArray
+from steroid._mri.response import Response
 from steroid._mri.voxels import Moments, powers
 
 # Below this share of a typical fibre's weight, anisotropy is no sign of fibres in any image. A higher share
@@ -27,17 +26,6 @@ _EXPLAINED = 0.05  # a faint voxel is kept if its terms leave less than this res
 # A distribution that is nowhere negative has no more anisotropy than mass. With this many times more, it is
 # the noise of the background.
 BACKGROUND = 1.6
-
-
-class Response(NamedTuple):
-    """What an image's white matter looks like. Weights and masses are in the units of the image."""
-
-    strongest: float  # the weight of the strongest fibres; zero if the image has none
-    typical: float  # that of a typical single fibre
-    width: float  # the standard deviation of the sharpest lobes, in degrees
-    fanning: float  # the residual that one term leaves in a typical single fibre, noise included
-    lightest: float  # the range of the voxels' masses
-    heaviest: float
 
 
 def has_no_fibre(moments: Moments, residuals: HostArray, response: Response, sensitivity: float) -> HostArray:
