@@ -31,7 +31,7 @@ test-sycl: .venv-sycl/installed
 # DATA is the folder of the public files that bench/plants.py and bench/crossings.py name.
 # The scripts that time short calls have the machine to themselves. The long ones then run two at a time.
 TIMED = small batches fields training dense scale short wide decoupling files launches
-LONG = narx truth ablation sources shared
+LONG = narx truth ablation sources pipelines shared
 bench: .venv-bench/installed
 	rm -rf build/bench && mkdir -p build/bench
 	$(MAKE) $(TIMED:%=build/bench/%.txt)

@@ -31,6 +31,7 @@ SETS = {
     "b=3000, SNR 15": (3000, 15),
     "b=2000, SNR 30, all fanning": (2000, 30, 1.0),
     "b=2000, SNR 30, no single fibre": (2000, 30, 0.3, (0.1, 0, 0.55, 0.35)),
+    "b=1000, SNR 15": (1000, 15),
 }
 # DIPY gets its best thresholds for each set: relative to a voxel's highest peak, and to the image's.
 THRESHOLDS = [(relative, absolute) for relative in (0.25, 0.35, 0.5) for absolute in (0.1, 0.2, 0.3)]

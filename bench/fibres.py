@@ -30,22 +30,32 @@ def _strands(rng, direction, fanning):
     return strands / np.linalg.norm(strands, axis=1, keepdims=True)
 
 
-def simulated(seed, voxels, b_value, snr, fanning=0.3, shares=SHARES):
-    """Coefficients of degree 8 by DIPY's deconvolution, and the true directions (voxels, 3, 3), or zeros."""
-    rng, scheme = np.random.default_rng(seed), scan.gradients()
-    scheme = gradient_table(np.where(scheme.b0s_mask, 0, b_value), bvecs=scheme.bvecs)
+def right_angles(rng, count):
+    return np.linalg.qr(rng.standard_normal((3, 3)))[0][:count]
+
+
+def measured(rng, voxels, scheme, snr, fanning=0.3, shares=SHARES, directions=_directions):
+    """The signals with Rician noise, and the true directions (voxels, 3, 3), or zeros."""
     (along, across, _), truth = scan.FIBRE, np.zeros((voxels, 3, 3))
     signals = np.tile(np.exp(-scheme.bvals * 8e-4), (voxels, 1))  # grey matter
     for signal, fibres, count in zip(signals, truth, rng.choice(4, voxels, p=shares), strict=True):
-        fibres[:count], sizes = _directions(rng, count), rng.uniform(0.5, 1, count)
+        fibres[:count], sizes = directions(rng, count), rng.uniform(0.5, 1, count)
         white = rng.uniform(0.7, 1) * (count > 0)
         signal *= 1 - white
         for direction, size in zip(fibres, white * sizes / sizes.sum(), strict=False):
             cosines = _strands(rng, direction, fanning) @ scheme.bvecs.T
             signal += size * np.exp(-scheme.bvals * (across + (along - across) * cosines**2)).mean(axis=0)
     noise = rng.standard_normal((2, *signals.shape)) / snr
+    return np.hypot(signals + noise[0], noise[1]), truth
+
+
+def simulated(seed, voxels, b_value, *others, **options):
+    """Coefficients of degree 8 by DIPY's deconvolution of one shell, and the true directions."""
+    scheme = scan.gradients()
+    scheme = gradient_table(np.where(scheme.b0s_mask, 0, b_value), bvecs=scheme.bvecs)
+    signals, truth = measured(np.random.default_rng(seed), voxels, scheme, *others, **options)
     model = ConstrainedSphericalDeconvModel(scheme, (scan.FIBRE, 1.0), sh_order_max=8)
-    return model.fit(np.hypot(signals + noise[0], noise[1])).shm_coeff, truth
+    return model.fit(signals).shm_coeff, truth
 
 
 def scores(peaks, truth, within=WITHIN):
