@@ -16,12 +16,14 @@ from dipy.core.gradients import gradient_table
 import fibres
 import steroid
 
+VOXELS = 2000
 SHELLS = {1000: 32, 2000: 48, 3000: 64}  # directions at each b-value
 SHARES = (0.2, 0.4, 0.3, 0.1)
 SETS = {
     "SNR 20": {"snr": 20},
     "SNR 12": {"snr": 12},
     "SNR 20, right angles": {"snr": 20, "directions": fibres.right_angles},
+    "SNR 15, uneven gain": {"snr": 15, "unevenness": 0.1},
 }
 THRESHOLDS = np.arange(0.05, 0.8, 0.05)  # on a lobe's height; `fod2fixel` gets the best for each row
 
@@ -44,6 +46,13 @@ def write(name, values):
 
 def read(name):
     return np.nan_to_num(nibabel.load(name).get_fdata()[:, 0, 0])
+
+
+def scanned(rng, scheme, unevenness=0.0, **options):
+    """The signals and the truth. Each voxel's gain varies by this share, as under a bias field."""
+    signals, truth = fibres.measured(rng, VOXELS, scheme, shares=SHARES, **options)
+    gains = np.exp(unevenness * rng.standard_normal((VOXELS, 1)))
+    return gains * signals, truth
 
 
 def deconvolve(signals, truth, scheme):
@@ -99,7 +108,7 @@ scheme = gradient_table(
 print("| Pipeline | Set | Ours: % right of white matter, of two fibres, of three, of isotropic | fod2fixel |")
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     for seed, (name, options) in enumerate(SETS.items(), start=3000):
-        signals, truth = fibres.measured(np.random.default_rng(seed), 2000, scheme, shares=SHARES, **options)
+        signals, truth = scanned(np.random.default_rng(seed), scheme, **options)
         for pipeline in deconvolve(signals, truth, scheme):
             ours = steroid.mri.peaks(read("fod.nii"), basis="tournier07")
             theirs = max(by_fod2fixel(), key=lambda peaks: successes(peaks, truth).mean())
