@@ -126,6 +126,7 @@ def response(
         - ``strongest``, ``typical``: the weights of the strongest fibres, and of a typical single one.
         - ``width``: the standard deviation of the sharpest lobes, in degrees.
         - ``fanning``: the relative residual that one term leaves in a typical single fibre.
+        - ``grey``: the anisotropy below which a voxel is grey matter. It rises with the noise.
         - ``lightest``, ``heaviest``: the range of the distributions' integrals in white matter.
 
     See Also

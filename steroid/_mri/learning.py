@@ -1,14 +1,14 @@
 """Learning from an image what its single fibres look like, whatever the order in which its voxels come."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from steroid._core.arrays import HostArray, divide
 from steroid._mri.fibres import Finder
+from steroid._mri.histogram import Histogram
 from steroid._mri.response import WIDEST, Response
-from steroid._mri.tissue import BACKGROUND
+from steroid._mri.tissue import BACKGROUND, contrast, grey_level
 from steroid._mri.voxels import Harmonics, Moments, powers
 
 PASSES = 2  # over the image
@@ -20,17 +20,30 @@ _SHARPEST = 0.25  # the share of the single fibres that give the width
 _USUALLY_SINGLE = 0.5
 _SPREAD = 4.5  # median absolute deviations of the masses, which are three standard ones
 _SAMPLE = 8192  # voxels of white matter; medians gain little from more
-_PER_OCTAVE = 64  # bins for the anisotropies
 # What is assumed before anything is known, and for an image without single fibres.
-_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, lightest=0.0, heaviest=0.0)
+_UNKNOWN = Response(strongest=0.0, typical=0.0, width=0.0, fanning=0.1, grey=0.0, lightest=0.0, heaviest=0.0)
 
 
 def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]]) -> Response:
     """`runs` goes through all rows of coefficients, anew at each call."""
-    strongest = _strongest(harmonics.moments(rows) for rows in runs())
+    anisotropies = Histogram()
+    contrasts = Histogram()
+    for rows in runs():
+        moments = harmonics.moments(rows)
+        anisotropies.add(_clear_anisotropy(moments))
+        contrasts.add(contrast(moments))
+    strongest = anisotropies.top()
     white = _white_matter(harmonics, runs(), strongest)
     if not len(white):
         return _UNKNOWN
+    response = _response_of(harmonics, white, strongest)
+    if not response.typical:
+        return response
+    return response._replace(grey=grey_level(contrasts, response))
+
+
+def _response_of(harmonics: Harmonics, white: HostArray, strongest: float) -> Response:
+    """All that the rows of white matter tell, which is all but the level of grey matter."""
     # Until it is known how much a fibre fans, only a valley or a clean fit shows a second one.
     cautious = Finder(harmonics, tissue_rules=False, wider=np.inf)
     found = cautious.peaks(white, _UNKNOWN._replace(strongest=strongest))
@@ -49,6 +62,7 @@ def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]
         typical=float(np.median(one.weights)),
         width=float(np.degrees(width)),
         fanning=float(np.median(one.residuals)) * min(single_share / _USUALLY_SINGLE, 1),
+        grey=0.0,
         lightest=lightest,
         heaviest=heaviest,
     )
@@ -59,19 +73,6 @@ def _clear_anisotropy(moments: Moments) -> HostArray:
     anisotropy = moments.anisotropy(2, 4)
     masses = moments.masses
     return np.where((anisotropy > _CLEAR * masses) & (anisotropy < BACKGROUND * masses), anisotropy, 0)
-
-
-def _strongest(runs: Iterable[Moments]) -> float:
-    histogram: Counter[int] = Counter()
-    for moments in runs:
-        anisotropy = _clear_anisotropy(moments)
-        bins = np.round(_PER_OCTAVE * np.log2(anisotropy[anisotropy > 0])).astype(int)
-        histogram.update(dict(zip(*np.unique(bins, return_counts=True), strict=True)))
-    if not histogram:
-        return 0.0
-    bins, counts = np.array(sorted(histogram.items(), reverse=True)).T
-    # Going down by the root of the count passes a few outliers, and does not reach a large background.
-    return float(2 ** (bins[np.searchsorted(np.cumsum(counts), counts.sum() ** 0.5 / 2)] / _PER_OCTAVE))
 
 
 def _white_matter(harmonics: Harmonics, runs: Iterable[HostArray], strongest: float) -> HostArray:

@@ -19,6 +19,7 @@ class Response(NamedTuple):
     typical: float  # that of a typical single fibre
     width: float  # the standard deviation of the sharpest lobes, in degrees
     fanning: float  # the residual that one term leaves in a typical single fibre, noise included
+    grey: float  # the contrast below which a voxel is grey matter, whatever its mass
     lightest: float  # the range of the voxels' masses
     heaviest: float
 
