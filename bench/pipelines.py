@@ -107,7 +107,7 @@ scheme = gradient_table(
 )
 print("| Pipeline | Set | Ours: % right of white matter, of two fibres, of three, of isotropic | fod2fixel |")
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-    for seed, (name, options) in enumerate(SETS.items(), start=3000):
+    for seed, (name, options) in enumerate(SETS.items(), start=4000):
         signals, truth = scanned(np.random.default_rng(seed), scheme, **options)
         for pipeline in deconvolve(signals, truth, scheme):
             ours = steroid.mri.peaks(read("fod.nii"), basis="tournier07")
