@@ -43,7 +43,7 @@ def learnt_response(harmonics: Harmonics, runs: Callable[[], Iterable[HostArray]
 
 
 def _response_of(harmonics: Harmonics, white: HostArray, strongest: float) -> Response:
-    """All that the rows of white matter tell, which is all but the level of grey matter."""
+    """The response from rows of white matter alone, and so without the level of grey matter."""
     # Until it is known how much a fibre fans, only a valley or a clean fit shows a second one.
     cautious = Finder(harmonics, tissue_rules=False, wider=np.inf)
     found = cautious.peaks(white, _UNKNOWN._replace(strongest=strongest))
