@@ -58,7 +58,7 @@ class Finder(NamedTuple):
             left[tried[is_better]] = terms.residuals[is_better]
             before = terms.residuals
         if self.tissue_rules:
-            found[has_no_fibre(blurred, left, response, self.sensitivity)] = 0
+            found[has_no_fibre(blurred, moments, left, response, self.sensitivity)] = 0
         return found
 
     def _gain(self, rank: int, response: Response) -> float:

@@ -31,10 +31,12 @@ _EXPLAINED = 0.05  # a faint voxel is kept if its terms leave less than this res
 BACKGROUND = 1.6
 
 
-def has_no_fibre(moments: Moments, residuals: HostArray, response: Response, sensitivity: float) -> HostArray:
-    """`moments` still have the image's blur, and `residuals` are what their fitted terms leave."""
-    masses = moments.masses
-    anisotropy = moments.sharpened(np.radians(response.width)).anisotropy(2, 4)
+def has_no_fibre(
+    blurred: Moments, sharp: Moments, residuals: HostArray, response: Response, sensitivity: float
+) -> HostArray:
+    """The moments come with the image's blur and without. `residuals` are what their fitted terms leave."""
+    masses = blurred.masses
+    anisotropy = sharp.anisotropy(2, 4)
     has_white_mass = (response.lightest <= masses) & (masses <= response.heaviest)
     if response.typical:
         _, most_noise = _bounds(response)
@@ -42,7 +44,7 @@ def has_no_fibre(moments: Moments, residuals: HostArray, response: Response, sen
         weakest = np.full_like(masses, _WEAKEST * response.typical)
     else:  # nothing was learnt, so each voxel is measured against itself
         level = weakest = _WEAKEST * masses
-    is_grey = contrast(moments) < level / sensitivity
+    is_grey = contrast(blurred) < level / sensitivity
     is_explained = (residuals < _EXPLAINED) & (anisotropy > weakest / sensitivity)
     is_background = anisotropy > BACKGROUND * masses
     has_no_fibre: HostArray = is_background | (is_grey & ~is_explained)
