@@ -49,11 +49,11 @@ def measured(rng, voxels, scheme, snr, fanning=0.3, shares=SHARES, directions=_d
     return np.hypot(signals + noise[0], noise[1]), truth
 
 
-def simulated(seed, voxels, b_value, *others, **options):
+def simulated(seed, voxels, b_value, snr, fanning=0.3, shares=SHARES):
     """Coefficients of degree 8 by DIPY's deconvolution of one shell, and the true directions."""
     scheme = scan.gradients()
     scheme = gradient_table(np.where(scheme.b0s_mask, 0, b_value), bvecs=scheme.bvecs)
-    signals, truth = measured(np.random.default_rng(seed), voxels, scheme, *others, **options)
+    signals, truth = measured(np.random.default_rng(seed), voxels, scheme, snr, fanning, shares)
     model = ConstrainedSphericalDeconvModel(scheme, (scan.FIBRE, 1.0), sh_order_max=8)
     return model.fit(signals).shm_coeff, truth
 

@@ -15,6 +15,7 @@ from dipy.core.gradients import gradient_table
 
 import fibres
 import steroid
+from steroid._eigenpairs import grid
 
 VOXELS = 2000
 SHELLS = {1000: 32, 2000: 48, 3000: 64}  # directions at each b-value
@@ -26,14 +27,6 @@ SETS = {
     "SNR 15, uneven gain": {"snr": 15, "unevenness": 0.1},
 }
 THRESHOLDS = np.arange(0.05, 0.8, 0.05)  # on a lobe's height; `fod2fixel` gets the best for each row
-
-
-def spiral(count):
-    """Directions that cover a hemisphere evenly."""
-    heights = (np.arange(count) + 0.5) / count
-    turns = np.arange(count) * np.pi * (3 - 5**0.5)
-    radii = np.sqrt(1 - heights**2)
-    return np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
 
 
 def run(command):
@@ -103,7 +96,7 @@ if not shutil.which("fod2fixel"):
 
 scheme = gradient_table(
     np.repeat([0, *SHELLS], [6, *SHELLS.values()]),
-    bvecs=np.vstack([spiral(6), *map(spiral, SHELLS.values())]),
+    bvecs=np.vstack([grid.directions(3, count).T for count in (6, *SHELLS.values())]),
 )
 print("| Pipeline | Set | Ours: % right of white matter, of two fibres, of three, of isotropic | fod2fixel |")
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
